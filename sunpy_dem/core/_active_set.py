@@ -1,0 +1,95 @@
+"""
+The nodes at which each pixel has emission, and the Gram matrix A_a A_a' over those nodes.
+
+This is where ``method="exact"`` spends most of its time. After two steps few nodes change, so the
+matrix is updated rather than rebuilt.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ._compile import step
+from ._forward import Model
+from ._linalg import outer_products
+from ._simd import WIDTH, Rows, differing_columns, lowest_bit, mask_of, multiply_add, positive_bits, scratch, single, where
+
+_GROUP = 7  # Entries of the Gram matrix held in registers at once. AIA's has 21.
+# The rows of ``sets``: for each node, a bit for each pixel, before and after a step; the nodes that changed.
+_ACTIVE, _WANTED, _CHANGED = range(3)
+
+
+class NodeTables(NamedTuple):
+    """What each node contributes, with A = F / sqrt(w)."""
+
+    #: (node, channel): the columns of A.
+    columns: np.ndarray
+    #: The same in single precision, each row scaled to a greatest value of one.
+    signs: np.ndarray
+    #: (node, entry): the lower triangle of a a', padded to whole groups.
+    outer: np.ndarray
+    #: The Gram matrix with every node active.
+    full_gram: np.ndarray
+
+
+def node_tables(model: Model) -> NodeTables:
+    columns = np.ascontiguousarray((model.forward / np.sqrt(model.weights)).T)
+    signs = columns / np.maximum(columns.max(axis=1, keepdims=True), 1e-300)
+    outer = outer_products(columns.T).T
+    outer = np.ascontiguousarray(np.pad(outer, [(0, 0), (0, -outer.shape[1] % _GROUP)]))
+    return NodeTables(columns, np.where(signs > 1e-30, signs, 0).astype(np.float32), outer, outer.sum(axis=0))
+
+
+def empty_sets(nodes: int) -> np.ndarray:
+    return np.zeros((3, nodes + 64), np.uint16)
+
+
+@step
+def activate_all(tables: NodeTables, sets: np.ndarray, gram: Rows) -> None:
+    for k in range(len(tables.signs)):
+        sets[_ACTIVE, k] = 2**WIDTH - 1
+    for entry in range(len(tables.full_gram)):
+        gram[entry] = tables.full_gram[entry]
+
+
+@step
+def update_active_set(tables: NodeTables, y: Rows, sets: np.ndarray, changes: Rows, gram: Rows, n: int) -> None:
+    """
+    Make the nodes with A'y > 0 the active ones.
+
+    Single precision is enough for a sign: it can only misplace a node whose emission is zero to
+    seven digits, and such a node adds nothing to the gradient whichever side it is put on.
+    """
+    for k in range(len(tables.signs)):
+        value = single(0.0)
+        for i in range(n):
+            value = multiply_add(tables.signs[k, i], single(y[i]), value)
+        sets[_WANTED, k] = positive_bits(value)
+
+    count = 0
+    for first in range(0, len(tables.signs), 64):
+        nodes = differing_columns(sets, first)
+        while nodes:
+            node = np.uintp(first + lowest_bit(nodes))
+            nodes &= nodes - 1
+            wanted, active = mask_of(sets[_WANTED, node]), mask_of(sets[_ACTIVE, node])
+            changes[count] = where(wanted, 1.0, 0.0) - where(active, 1.0, 0.0)
+            sets[_ACTIVE, node], sets[_CHANGED, np.uintp(count)] = sets[_WANTED, node], node
+            count += 1
+    if count:
+        _add_nodes(tables.outer, sets, changes, count, gram)
+
+
+@step
+def _add_nodes(outer: np.ndarray, sets: np.ndarray, changes: Rows, count: int, gram: Rows) -> None:
+    sums = scratch(_GROUP)
+    for group in range(outer.shape[1] // _GROUP):
+        first = group * _GROUP
+        for j in range(_GROUP):
+            sums[j] = gram[first + j]
+        for slot in range(count):
+            node, change = sets[_CHANGED, slot], changes[slot]
+            for j in range(_GROUP):
+                sums[j] += outer[node, np.uintp(first + j)] * change
+        for j in range(_GROUP):
+            gram[first + j] = sums[j]

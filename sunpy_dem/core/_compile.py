@@ -1,0 +1,44 @@
+"""How kernels are compiled and cached."""
+
+import hashlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+import numpy as np
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Kernels allocate nothing on the heap, so they do without numba's reference counting.
+# There is no fast-math: NaN must survive every operation.
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+
+# numba only notices changes to a kernel's own file, not to the steps that it calls.
+_SOURCE_DIGEST = hashlib.sha256(
+    b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
+).hexdigest()[:10]
+
+
+def kernel(function: Function) -> Function:
+    """Compile ``function`` on its first call from Python. It runs without the GIL."""
+    function.__qualname__ += f"_{_SOURCE_DIGEST}"
+    try:
+        return cast(Function, numba.njit(cache=True, nogil=True, **_OPTIONS)(function))
+    except RuntimeError:  # No writable cache folder anywhere: compile in each process.
+        return cast(Function, numba.njit(nogil=True, **_OPTIONS)(function))
+
+
+def step(function: Function) -> Function:
+    """Compile ``function`` as a part of the kernels that call it. Python cannot call it."""
+    return cast(Function, numba.njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)(function))
+
+
+def sized(channels: int) -> Any:
+    """
+    Something whose ``len`` is ``channels``, to pass to a kernel.
+
+    The compiler knows the length of a tuple, and unrolls the algebra. That is worth a second
+    compilation for AIA's six channels; all other counts share one general version.
+    """
+    return (0,) * 6 if channels == 6 else np.empty(channels)

@@ -1,0 +1,141 @@
+"""The forward model: integrals of a DEM that is piecewise linear in log T."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.special import chdtri
+
+MAX_CHANNELS = 256
+MAX_NODES = 1001
+#: A fit is poor if noise alone would exceed its chi-squared less often than this.
+POOR_FIT_PROBABILITY = 0.05
+
+_QUADRATURE_STEP = 0.01
+_SAME_LOGT = 1e-5  # Tables kept in single precision miss their nominal nodes by up to 1e-6.
+
+
+def uniform_grid(low: float, high: float, step: float = 0.05) -> np.ndarray:
+    """The multiples of ``step`` between ``low`` and ``high``."""
+    first, last = np.ceil((low - _SAME_LOGT) / step), np.floor((high + _SAME_LOGT) / step)
+    return np.round(np.arange(first, last + 1) * step, 10)
+
+
+def default_grid(response_logt: np.ndarray) -> np.ndarray:
+    """5.5 to 7.5 in steps of 0.05, as far as the response reaches."""
+    grid = uniform_grid(max(5.5, response_logt[0]), min(7.5, response_logt[-1]))
+    return grid if len(grid) >= 3 else np.linspace(response_logt[0], response_logt[-1], 41)
+
+
+def checked_grid(logt: ArrayLike, name: str = "logt") -> np.ndarray:
+    """``logt`` as a new array of increasing floats."""
+    if str(getattr(logt, "unit", None) or "") not in ("", "dex(K)"):
+        raise ValueError(f"{name} is log10 of the temperature in K, with no unit. Pass np.log10(T.to_value('K')).")
+    grid = np.array(logt, dtype=float)
+    if grid.ndim != 1 or len(grid) < 2 or not np.isfinite(grid).all() or (np.diff(grid) <= 0).any():
+        raise ValueError(
+            f"{name} must be two or more finite, increasing values of log10 T, such as np.linspace(5.5, 7.5, 41)."
+        )
+    if grid[-1] > 12:
+        raise ValueError(f"{name} reaches {grid[-1]:g}, which looks like kelvin. Pass log10 of the temperature.")
+    return grid
+
+
+def checked_response(response: ArrayLike, response_logt: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+    """The response and its grid as new arrays, less the tiny negative values that splines leave."""
+    grid = checked_grid(response_logt, "response_logt")
+    values = np.array(response, dtype=float)
+    if values.ndim != 2 or values.shape[1] != len(grid) or not len(values):
+        raise ValueError(
+            f"The response has shape {values.shape}, but must be (channel, {len(grid)}) to match its "
+            "temperatures. Transpose it if temperature comes first."
+        )
+    for channel, row in enumerate(values):
+        if not np.isfinite(row).all():
+            raise ValueError(f"The response of channel {channel} holds NaN or infinity. Fill in those values.")
+        if row.min() < -0.01 * row.max():
+            raise ValueError(f"The response of channel {channel} is negative. Pass the response, not its logarithm.")
+    return np.maximum(values, 0), grid
+
+
+def trapezoid_weights(logt: np.ndarray) -> np.ndarray:
+    """The area of each node's triangle, so that ``weights @ dem`` is the total EM."""
+    steps = np.diff(logt)
+    return (np.append(steps, 0) + np.append(0, steps)) / 2
+
+
+def _triangles(logt: np.ndarray, at: np.ndarray) -> np.ndarray:
+    """Each basis function at the given temperatures, as (temperature, node)."""
+    return np.array([np.interp(at, logt, row) for row in np.eye(len(logt))]).T
+
+
+def range_weights(logt: np.ndarray, low: float, high: float) -> np.ndarray:
+    """Weights for which ``weights @ dem`` is the EM between log T = ``low`` and ``high``."""
+    if not low < high:
+        raise ValueError(f"The temperature range {low:g} to {high:g} is empty. Give the lower limit first.")
+    if high <= logt[0] or low >= logt[-1]:
+        raise ValueError(
+            f"The range log T = {low:.3g} to {high:.3g} is outside the grid, {logt[0]:g} to {logt[-1]:g}. "
+            "Choose a range on the grid, or a wider logt."
+        )
+    low, high = (logt[np.argmin(abs(logt - t))] if abs(logt - t).min() < 1e-9 else t for t in (low, high))
+    knots = np.unique(np.clip(logt, low, high))
+    return trapezoid_weights(knots) @ _triangles(logt, knots)
+
+
+def forward_matrix(response: np.ndarray, response_logt: np.ndarray, logt: np.ndarray) -> np.ndarray:
+    """
+    The (channel, node) matrix F for which ``F @ dem`` is the intensity (the paper's equation 2).
+
+    The response is linear between its own nodes. The integral is a trapezoid sum over the nodes of
+    both grids, with further points wherever they are more than 0.01 apart.
+    """
+    if logt[0] < response_logt[0] - _SAME_LOGT or logt[-1] > response_logt[-1] + _SAME_LOGT:
+        raise ValueError(
+            f"The temperature grid, log T = {logt[0]:g} to {logt[-1]:g}, goes outside the response, which covers "
+            f"{response_logt[0]:g} to {response_logt[-1]:g}. Narrow logt, or pass a wider response."
+        )
+    inside = response_logt[(response_logt > logt[0]) & (response_logt < logt[-1])]
+    knots = np.union1d(logt, inside[abs(inside[:, None] - logt).min(axis=1) > _SAME_LOGT])
+    parts = np.maximum(1, np.ceil(np.diff(knots) / _QUADRATURE_STEP - 0.01))
+    position = np.append(0, np.cumsum(parts))
+    fine = np.interp(np.arange(position[-1] + 1), position, knots)
+    sampled = np.array([np.interp(fine, response_logt, row) for row in response])
+    # einsum rather than BLAS, whose threads would go on spinning beside the solver's.
+    return np.einsum("ct,tn->cn", sampled * trapezoid_weights(fine), _triangles(logt, fine))
+
+
+def chi2_levels(probability: float, channels: int) -> np.ndarray:
+    """Q(probability), the chi-squared with that upper tail, for 0, 1, ..., ``channels`` channels."""
+    return chdtri(np.maximum(np.arange(channels + 1), 1), probability)
+
+
+class Model(NamedTuple):
+    """What all pixels share. Channels are scaled to unit norm, because responses span 30 decades."""
+
+    logt: np.ndarray
+    weights: np.ndarray
+    #: The paper's gamma: the root of each response's squared integral.
+    norms: np.ndarray
+    #: The forward matrix, divided by ``norms``.
+    forward: np.ndarray
+
+
+def build_model(response: ArrayLike, response_logt: ArrayLike, logt: ArrayLike | None) -> Model:
+    """Check a response and a grid, and tabulate their forward model."""
+    values, grid = checked_response(response, response_logt)
+    nodes = default_grid(grid) if logt is None else checked_grid(logt)
+    if len(values) > MAX_CHANNELS:
+        raise ValueError(f"There are {len(values)} channels, and the limit is {MAX_CHANNELS}. Use fewer.")
+    if len(nodes) > MAX_NODES:
+        raise ValueError(f"logt has {len(nodes)} nodes, and the limit is {MAX_NODES}. Use a coarser grid.")
+    weights = trapezoid_weights(nodes)
+    forward = forward_matrix(values, grid, nodes)
+    peaks = forward.max(axis=1)
+    if not peaks.all():
+        raise ValueError(
+            f"The response of channel {np.argmin(peaks)} (counting from 0) is zero everywhere between log T = "
+            f"{nodes[0]:g} and {nodes[-1]:g}. Leave that channel out, or widen logt."
+        )
+    norms = peaks * np.sqrt(((forward / peaks[:, None]) ** 2 / weights).sum(axis=1))
+    return Model(nodes, weights, norms, forward / norms[:, None])

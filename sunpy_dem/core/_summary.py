@@ -1,0 +1,124 @@
+"""Everything that is reported about a DEM, worked out from the DEM that is returned."""
+
+from typing import Any
+
+import numpy as np
+
+from ._compile import kernel, step
+from ._flags import Flag
+from ._linalg import exp, multiply
+from ._simd import WIDTH, Lanes, Rows, block, lanes, load, maximum, minimum, rows_from, scratch, sqrt, store, stream, where
+
+#: The rows of a summary.
+CHI2, TOTAL_EM, EMWMT, FLAGS = range(4)
+
+_POOR_FIT, _DROPPED = int(Flag.POOR_FIT), int(Flag.DROPPED_CHANNEL)
+_TOO_FEW, _ZERO = int(Flag.TOO_FEW_CHANNELS), int(Flag.CONSISTENT_WITH_ZERO)
+_OUT_OF_RANGE = int(Flag.OUT_OF_RANGE)
+_STAGED_ROWS = 1024  # Several blocks go to each plane of the cube at once: memory is slow for short runs.
+
+
+@step
+def expand(coefficients: Rows, basis: np.ndarray, dem: Rows, nodes: int, channels: int) -> None:
+    """The DEM of a ``Fit``."""
+    if len(basis):
+        for k in range(nodes):
+            node = lanes(0.0)
+            for i in range(channels):
+                node += basis[k, i] * coefficients[i]
+            dem[k] = maximum(node, 0.0)
+    else:
+        for k in range(nodes):
+            dem[k] = coefficients[k]
+
+
+@step
+def total_em(dem: Rows, weights: np.ndarray) -> Lanes:
+    total = lanes(0.0)
+    for k in range(len(weights)):
+        total += weights[k] * dem[k]
+    return total
+
+
+@step
+def quantile_logt(dem: Rows, logt: np.ndarray, wanted: Lanes) -> Lanes:
+    """The log T below which the EM is ``wanted``."""
+    below = left = right = start = width = missing = lanes(0.0)
+    for k in range(len(logt) - 1):
+        reached = below < wanted
+        left, right = where(reached, dem[k], left), where(reached, dem[k + 1], right)
+        start, width = where(reached, logt[k], start), where(reached, logt[k + 1] - logt[k], width)
+        missing = where(reached, wanted - below, missing)
+        below += 0.5 * (logt[k + 1] - logt[k]) * (dem[k] + dem[k + 1])
+    # Within its interval the DEM is linear, so the EM is quadratic in log T.
+    root = sqrt(maximum(left * left + 2.0 * (right - left) * missing / width, 0.0))
+    return where(wanted > 0.0, start + minimum(2.0 * missing / (left + root), width), np.nan)
+
+
+@kernel
+def summarise(
+    sized_channels: Any,
+    coefficients: np.ndarray,
+    basis: np.ndarray,
+    scales: np.ndarray,
+    intensity: np.ndarray,
+    error: np.ndarray,
+    forward: np.ndarray,
+    logt: np.ndarray,
+    weights: np.ndarray,
+    limits: np.ndarray,
+    min_channels: int,
+    summary: np.ndarray,
+    cube: np.ndarray,
+    offset: int,
+) -> None:
+    """Fill ``summary`` (row, pixel), and ``cube`` (node, pixel) from column ``offset`` unless it is empty."""
+    channels, pixels, nodes = len(sized_channels), len(scales), len(logt)
+    run = max(1, _STAGED_ROWS // nodes) if len(cube) else 1
+    model, staged, staged_scales = scratch(channels), scratch(run * nodes), scratch(run)
+    for b in range(len(coefficients)):
+        start = b * WIDTH
+        dem, scale, limit = rows_from(staged, b % run * nodes), load(scales, start), load(limits, start)
+        expand(block(coefficients, b), basis, dem, nodes, channels)
+        multiply(forward, dem, model, channels, len(logt))
+        chi2 = chi2_of_zero = used = lanes(0.0)
+        for i in range(channels):
+            value, sigma = load(intensity, i * pixels + start), load(error, i * pixels + start)
+            usable = (abs(value) < np.inf) & (sigma > 0.0) & (sigma < np.inf)
+            inverse = 1.0 / sigma
+            residual, signal = (model[i] * scale - value) * inverse, value * inverse
+            chi2 += where(usable, residual * residual, 0.0)
+            chi2_of_zero += where(usable, signal * signal, 0.0)
+            used += where(usable, 1.0, 0.0)
+
+        total = total_em(dem, weights)
+        enough = used >= min_channels
+        solved = enough & (total * scale < 1e300) & (chi2 < np.inf)
+        scale = where(solved, scale, np.nan)
+        flags = (
+            where(solved & (chi2 > limit), _POOR_FIT, 0)
+            + where(used < channels, _DROPPED, 0)
+            + where(enough, 0, _TOO_FEW)
+            + where(solved & (chi2_of_zero <= limit), _ZERO, 0)
+            + where(enough & ~solved, _OUT_OF_RANGE, 0)
+        )
+        median = quantile_logt(dem, logt, where(solved, 0.5 * total, 0.0))
+        store(summary, CHI2 * pixels + start, where(solved, chi2 / used, np.nan))
+        store(summary, TOTAL_EM * pixels + start, total * scale)
+        store(summary, EMWMT * pixels + start, where(median > -np.inf, exp(np.log(10.0) * median), np.nan))
+        store(summary, FLAGS * pixels + start, flags)
+        staged_scales[b % run] = scale
+        if b % run == run - 1 or b == len(coefficients) - 1:
+            _write_cube(staged, staged_scales, b % run + 1, cube, offset + (b - b % run) * WIDTH)
+
+
+@step
+def _write_cube(dems: Rows, scales: Rows, blocks: int, cube: np.ndarray, offset: int) -> None:
+    for k in range(len(cube)):
+        start = k * cube.shape[1] + offset
+        aligned = (np.intp(cube.ctypes.data) + 8 * start) % 64 == 0
+        for b in range(blocks):
+            if aligned:
+                stream(cube, start + b * WIDTH, dems[b * len(cube) + k] * scales[b])
+            else:
+                store(cube, start + b * WIDTH, dems[b * len(cube) + k] * scales[b])

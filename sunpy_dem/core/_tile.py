@@ -1,0 +1,183 @@
+"""A tile of pixels, laid out and scaled for the kernels."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ._compile import kernel
+from ._forward import Model
+from ._simd import WIDTH, block, get_lane, lanes, load, maximum, minimum, set_lane, store, where
+from ._threads import spans
+
+TILE_PIXELS = 32768
+#: The variance of a channel that is left out: large enough to lose it in rounding.
+MISSING = 1e60
+# Errors below this share of a pixel's signal are beyond double precision in the normal equations.
+# Chi-squared is still reported against the errors given.
+_LEAST_ERROR = 1e-7
+_GREATEST_ERROR = 1e20
+
+
+def checked_data(
+    intensity: ArrayLike, error: ArrayLike, channels: int
+) -> tuple[np.ndarray, np.ndarray, tuple[int, ...]]:
+    """Intensities and errors as (channel, pixel), without a copy where possible, and the pixels' shape."""
+    values, errors = (array if np.ma.isMaskedArray(array) else np.asarray(array) for array in (intensity, error))
+    assert isinstance(values, np.ndarray) and isinstance(errors, np.ndarray)
+    for name, array in (("intensity", values), ("error", errors)):
+        if array.dtype.kind not in "fiu":
+            raise TypeError(f"{name} must hold real numbers, not {array.dtype}.")
+    if values.shape[:1] != (channels,):
+        raise ValueError(
+            f"intensity has shape {values.shape}, but the response has {channels} channels. "
+            "The channel axis comes first: use np.moveaxis if yours is last."
+        )
+    if errors.shape != values.shape:
+        raise ValueError(
+            f"error has shape {errors.shape} and intensity has {values.shape}. Give one error for each "
+            "intensity, with np.broadcast_to if need be."
+        )
+    return values.reshape(channels, -1), errors.reshape(channels, -1), values.shape[1:]
+
+
+def tile_spans(model: Model, pixels: int, threads: int, cost: float = 1.0) -> list[slice]:
+    """Tiles long enough to hide Python's overhead, and short enough to stay in cache and heed Ctrl-C."""
+    channels, nodes = model.forward.shape
+    work = nodes * channels**2 + channels**3 / 3
+    length = min(TILE_PIXELS, TILE_PIXELS * 64 / nodes, 1e8 / work / cost)
+    count = threads * max(1, math.ceil(pixels / length / threads))  # Equal shares, so that no thread idles.
+    return spans(pixels, WIDTH * max(1, math.ceil(pixels / count / WIDTH)))
+
+
+def read_tile(array: np.ndarray, span: slice) -> np.ndarray:
+    """Some columns of ``array`` as whole blocks of float64, with NaN for masked values."""
+    return fill_block(np.ma.filled(array[:, span].astype(np.float64, order="C"), np.nan))
+
+
+def empty_aligned(*shape: int) -> np.ndarray:
+    """An array that starts on a cache line."""
+    size = math.prod(shape)
+    memory = np.empty(size + 8)
+    start = -(memory.ctypes.data // 8) % 8
+    return memory[start : start + size].reshape(shape)
+
+
+def empty_blocks(pixels: int, rows: int) -> np.ndarray:
+    """An array of shape (block, row, WIDTH)."""
+    return empty_aligned(-(-pixels // WIDTH), rows, WIDTH)
+
+
+def take(blocks: np.ndarray, pixels: np.ndarray) -> np.ndarray:
+    """Pack the chosen pixels into new blocks. The last one is repeated to fill its block."""
+    packed = empty_blocks(len(pixels), blocks.shape[1])
+    _move(blocks, packed, fill_block(pixels), False)
+    return packed
+
+
+def put(blocks: np.ndarray, pixels: np.ndarray, packed: np.ndarray) -> None:
+    """The reverse of `take`."""
+    _move(blocks, packed, pixels, True)
+
+
+def fill_block(values: np.ndarray) -> np.ndarray:
+    """Repeat the last pixel's value up to a whole number of blocks."""
+    missing = -values.shape[-1] % WIDTH
+    return np.concatenate([values, values[..., -1:].repeat(missing, axis=-1)], axis=-1) if missing else values
+
+
+@kernel
+def _move(blocks: np.ndarray, packed: np.ndarray, pixels: np.ndarray, unpack: bool) -> None:
+    for slot in range(len(pixels)):
+        home, lane = block(blocks, pixels[slot] // WIDTH), pixels[slot] % WIDTH
+        away = block(packed, slot // WIDTH)
+        for row in range(blocks.shape[1]):
+            if unpack:
+                set_lane(home, row, lane, get_lane(away, row, slot % WIDTH))
+            else:
+                set_lane(away, row, slot % WIDTH, get_lane(home, row, lane))
+
+
+class Tile(NamedTuple):
+    """
+    Pixels in blocks of ``WIDTH``, each scaled so that its DEM is of order one.
+
+    A channel that is left out has zero intensity and the variance ``MISSING``.
+    """
+
+    intensity: np.ndarray
+    variance: np.ndarray
+    #: For each pixel, the factor that gives its DEM in the caller's units.
+    scale: np.ndarray
+    #: For each pixel, the number of channels used.
+    used: np.ndarray
+
+    @property
+    def size(self) -> int:
+        return len(self.scale)
+
+    def subset(self, pixels: np.ndarray) -> "Tile":
+        filled = fill_block(pixels)
+        return Tile(take(self.intensity, filled), take(self.variance, filled), self.scale[filled], self.used[filled])
+
+
+class Fit(NamedTuple):
+    """What a method finds for a tile."""
+
+    #: Blocks. The DEM is max(0, basis @ coefficients), which is only formed while it is summarised.
+    coefficients: np.ndarray
+    #: For each pixel, whether the method ran to its end.
+    converged: np.ndarray
+    #: (node, coefficient). If it is empty, the coefficients are the DEM itself.
+    basis: np.ndarray = np.empty((0, 0))
+
+
+def make_tile(model: Model, intensity: np.ndarray, error: np.ndarray) -> Tile:
+    """Scale float64 arrays of shape (channel, pixel) that hold a whole number of blocks."""
+    channels, pixels = intensity.shape
+    scaled, variance = empty_blocks(pixels, channels), empty_blocks(pixels, channels)
+    scale, used = np.empty(pixels), np.empty(pixels)
+    _scale_pixels(intensity, error, 1 / model.norms, scaled, variance, scale, used)
+    return Tile(scaled, variance, scale, used.astype(np.intp))
+
+
+@kernel
+def _scale_pixels(
+    intensity: np.ndarray,
+    error: np.ndarray,
+    inverse_norms: np.ndarray,
+    scaled: np.ndarray,
+    variance: np.ndarray,
+    scales: np.ndarray,
+    counts: np.ndarray,
+) -> None:
+    """
+    Divide each pixel by its scale, the greatest I / gamma of its channels.
+
+    That is a lower limit on the root of the squared EM. Channels count for less as they fall below
+    three sigma, so that noise in an insensitive channel does not set the scale. The least scale is
+    the noise of the most sensitive channel.
+    """
+    channels, pixels = intensity.shape
+    for b in range(len(scaled)):
+        data, noise = block(scaled, b), block(variance, b)
+        scale = count = lanes(0.0)
+        least = lanes(np.inf)
+        for i in range(channels):
+            value, sigma = load(intensity, i * pixels + b * WIDTH), load(error, i * pixels + b * WIDTH)
+            usable = (abs(value) < np.inf) & (sigma > 0.0) & (sigma < np.inf)
+            data[i] = where(usable, value * inverse_norms[i], 0.0)
+            noise[i] = where(usable, sigma * inverse_norms[i], -1.0)
+            count += where(usable, 1.0, 0.0)
+            doubt = 3.0 * sigma / value
+            scale = maximum(data[i] / (1.0 + doubt * doubt), scale)
+            least = where(usable, minimum(noise[i], least), least)
+        scale = maximum(scale, maximum(least, 1e-300))
+        inverse = 1.0 / scale
+        for i in range(channels):
+            sigma = minimum(maximum(noise[i] * inverse, _LEAST_ERROR), _GREATEST_ERROR)
+            data[i] = where(sigma < _GREATEST_ERROR, maximum(data[i] * inverse, -_GREATEST_ERROR), 0.0)
+            noise[i] = where(noise[i] < 0.0, MISSING, sigma * sigma)
+        store(scales, b * WIDTH, scale)
+        store(counts, b * WIDTH, count)

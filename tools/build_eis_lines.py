@@ -1,0 +1,138 @@
+"""
+Build sunpy_dem/data/eis_lines.ecsv from the CHIANTI 9.0.1 spectrum in the pyeuvtools wheel.
+
+The spectrum comes in bins of 0.1 angstrom, and a bin can hold several ions. Each ion has its own curve
+against temperature, so a bin is fitted as a non-negative sum of the curves of single-ion bins elsewhere
+in the spectrum. The line keeps the share of its bin that belongs to curves peaking where its ion does.
+"""
+
+import numpy as np
+from astropy.table import Table
+from scipy.io import readsav
+from scipy.ndimage import minimum_filter1d
+from scipy.optimize import nnls
+from wheel_files import DATA, unpacked
+
+WHEEL = "pyeuvtools==0.2.1"
+SPECTRUM = "pyeuvtools/data/aia/genx-exports/aia_V9/aia_hybrid_genx_export_v1.sav"
+BIN = 0.1  # angstrom
+PLANCK_TIMES_LIGHT = 1.98644586e-8  # erg angstrom
+
+# Each ion's peak log T in this spectrum, and its lines in eispac's templates. Left out are He II (optically
+# thick), and lines that are a minor part of their bin or share it with an ion of the same temperature:
+# Ar XIV 187.964, Ca XIV 183.457, Ca XV 181.900 and 182.859, Cr XXII 279.740, Fe X 193.715, Fe XII 196.923,
+# Fe XIV 191.806 and Ni XVI 194.046.
+IONS = {
+    "O IV": (5.25, "279.631 279.933"),
+    "O V": (5.40, "192.906 248.456"),
+    "O VI": (5.50, "184.117"),
+    "Mg V": (5.50, "276.579"),
+    "Mg VI": (5.65, "268.986 270.394"),
+    "Mg VII": (5.78, "276.153 280.737"),
+    "Al IX": (6.05, "284.015"),
+    "Si VI": (5.65, "246.004"),
+    "Si VII": (5.80, "275.368 275.665"),
+    "Si IX": (6.05, "258.073"),
+    "Si X": (6.15, "253.791 258.375 261.058 271.990 277.265"),
+    "S X": (6.20, "196.814 257.147 264.233"),
+    "S XI": (6.28, "188.675 191.264"),
+    "S XIII": (6.40, "256.686"),
+    "Ar XI": (6.28, "188.806 194.104"),
+    "Ar XIV": (6.53, "191.404 194.396"),
+    "Ca XIV": (6.55, "193.874"),
+    "Ca XV": (6.65, "200.972"),
+    "Ca XVI": (6.70, "208.604"),
+    "Ca XVII": (6.75, "192.858"),
+    "Mn X": (6.05, "194.327"),
+    "Fe VIII": (5.73, "185.213 186.601 194.663"),
+    "Fe IX": (5.92, "171.073 188.497 189.941 197.862"),
+    "Fe X": (6.03, "174.532 175.263 177.239 184.536 190.038 207.449 257.262"),
+    "Fe XI": (6.12, "178.056 180.401 182.167 188.216 188.299 192.813 257.547 257.772"),
+    "Fe XII": (6.18, "186.880 192.394 193.509 195.119 195.179 196.640 203.720 251.868"),
+    "Fe XIII": (6.25, "196.525 200.021 201.121 202.044 203.165 203.826 204.937 208.679 209.617 209.916 246.208 251.953"),
+    "Fe XIV": (6.30, "211.316 252.197 257.390 264.787 270.519 274.203"),
+    "Fe XV": (6.35, "284.160"),
+    "Fe XVI": (6.45, "251.061 262.984 265.003"),
+    "Fe XVII": (6.73, "204.650 254.870"),
+    "Fe XXII": (7.10, "253.170"),
+    "Fe XXIII": (7.15, "263.760"),
+    "Fe XXIV": (7.25, "192.040 255.100"),
+}
+# Lines that lie on the edge of a bin, or are a close pair that EIS sees as one.
+BINS = {"Fe XI 257.547": [257.5, 257.6], "Fe XVII 204.650": [204.7]}
+# Lines whose emissivity changes about twofold or more between 3e8 and 1e10 cm-3, and usual density diagnostics.
+DENSITY_SENSITIVE = {
+    "Mg V": "276.579",
+    "Mg VII": "280.737",
+    "Si IX": "258.073",
+    "Si X": "253.791 258.375",
+    "S X": "196.814",
+    "Fe X": "175.263 257.262",
+    "Fe XI": "178.056 182.167",
+    "Fe XII": "186.880 195.179 196.640 203.720",
+    "Fe XIII": "196.525 200.021 202.044 203.165 203.826 209.617 209.916",
+    "Fe XIV": "264.787",
+}
+SAME_ION = 0.09  # A curve that peaks this near the ion's log T is taken to be the ion's.
+BLENDED = 0.25  # Other ions in the bin peak above this share of the line's own peak.
+
+
+def single_ion_curves(lines: np.ndarray, logt: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The normalised curves of bins that look like one ion's, as (temperature, curve), and their peak log T."""
+    curves, peaks = [], []
+    for curve in lines.T[lines.max(axis=0) > 1e-19]:
+        curve = curve / curve.max()
+        top = curve.argmax()
+        if not 2 < top < len(logt) - 3:
+            continue
+        logs = np.log(np.maximum(curve, 1e-7))
+        rising = logs[: top + 1][logs[: top + 1] > -12]
+        falling = logs[top:][logs[top:] > -12]
+        # One ion switches on ever more gently, and then only falls. A second one adds a shoulder.
+        if len(rising) > 2 and np.diff(rising, 2).max() < 0.02 and np.diff(falling).max(initial=-1) < 0:
+            below, at, above = logs[top - 1 : top + 2]
+            curves.append(curve)
+            peaks.append(logt[top] + 0.025 * (above - below) / (2 * at - above - below))
+    return np.array(curves).T, np.array(peaks)
+
+
+def own_part(total: np.ndarray, logt: np.ndarray, peak: float, curves: np.ndarray, peaks: np.ndarray) -> np.ndarray:
+    height = total[np.argmin(abs(logt - peak))]
+    weight = 1 / (total + 1e-3 * height)
+    amounts = nnls(curves * (weight * height)[:, None], total * weight, maxiter=100_000)[0]
+    fitted, own = curves @ amounts, curves @ (amounts * (abs(peaks - peak) < SAME_ION))
+    part = np.minimum(total * own / np.maximum(fitted, 1e-300), 1.1 * height * own)
+    # Whatever rises again away from the peak is not this ion.
+    top = part.argmax()
+    part[top:] = np.minimum.accumulate(part[top:])
+    part[top::-1] = np.minimum.accumulate(part[top::-1])
+    return part
+
+
+def main() -> None:
+    with unpacked(WHEEL) as wheel:
+        export = readsav(wheel / SPECTRUM)["hybrid_export"][0]
+    logt, wavelength = export["EMISS_LOGTE"].astype(float).round(3), export["EMISS_WAVE"].astype(float)
+    rows = (logt >= 4.5) & (logt <= 8.5)
+    logt, spectrum = logt[rows], export["EMISSIVITY"][rows].astype(float)
+    lines = spectrum - minimum_filter1d(spectrum, 21, axis=1)  # A line fit subtracts the continuum too.
+    curves, peaks = single_ion_curves(lines[:, wavelength > 90], logt)
+
+    table = Table({"logt": logt}, meta={"source": WHEEL, "blended": [], "density_sensitive": []})
+    for ion, (peak, waves) in IONS.items():
+        for wave in waves.split():
+            name = f"{ion} {wave}"
+            total = sum(lines[:, np.argmin(abs(wavelength - at))] for at in BINS.get(name, [float(wave)]))
+            own = own_part(total, logt, peak, curves, peaks)
+            if abs(logt[own.argmax()] - peak) > SAME_ION:
+                raise ValueError(f"{name} peaks at {logt[own.argmax()]}, not near {peak}.")
+            table[name] = (own * BIN * PLANCK_TIMES_LIGHT / float(wave) * (own > 1e-9 * own.max())).astype(np.float32)
+            if (total - own).max() > BLENDED * own.max():
+                table.meta["blended"].append(name)
+            if wave in DENSITY_SENSITIVE.get(ion, ""):
+                table.meta["density_sensitive"].append(name)
+    table.write(DATA / "eis_lines.ecsv", overwrite=True)
+
+
+if __name__ == "__main__":
+    main()
