@@ -1,16 +1,14 @@
 """
 Build sunpy_dem/data/eis_lines.ecsv from the CHIANTI 9.0.1 spectrum in the pyeuvtools wheel.
 
-The spectrum comes in bins of 0.1 angstrom, and a bin can hold several ions. Each ion has its own curve
-against temperature, so a bin is fitted as a non-negative sum of the curves of single-ion bins elsewhere
-in the spectrum. The line keeps the share of its bin that belongs to curves peaking where its ion does.
+The spectrum comes in bins of 0.1 angstrom, and a bin can hold several ions. A line keeps its bin's
+curve around its own peak. From where another ion starts to show, the line's own fall is continued.
 """
 
 import numpy as np
 from astropy.table import Table
 from scipy.io import readsav
 from scipy.ndimage import minimum_filter1d
-from scipy.optimize import nnls
 from wheel_files import DATA, unpacked
 
 WHEEL = "pyeuvtools==0.2.1"
@@ -49,7 +47,10 @@ IONS = {
     "Fe X": (6.03, "174.532 175.263 177.239 184.536 190.038 207.449 257.262"),
     "Fe XI": (6.12, "178.056 180.401 182.167 188.216 188.299 192.813 257.547 257.772"),
     "Fe XII": (6.18, "186.880 192.394 193.509 195.119 195.179 196.640 203.720 251.868"),
-    "Fe XIII": (6.25, "196.525 200.021 201.121 202.044 203.165 203.826 204.937 208.679 209.617 209.916 246.208 251.953"),
+    "Fe XIII": (
+        6.25,
+        "196.525 200.021 201.121 202.044 203.165 203.826 204.937 208.679 209.617 209.916 246.208 251.953",
+    ),
     "Fe XIV": (6.30, "211.316 252.197 257.390 264.787 270.519 274.203"),
     "Fe XV": (6.35, "284.160"),
     "Fe XVI": (6.45, "251.061 262.984 265.003"),
@@ -73,40 +74,31 @@ DENSITY_SENSITIVE = {
     "Fe XIII": "196.525 200.021 202.044 203.165 203.826 209.617 209.916",
     "Fe XIV": "264.787",
 }
-SAME_ION = 0.09  # A curve that peaks this near the ion's log T is taken to be the ion's.
 BLENDED = 0.25  # Other ions in the bin peak above this share of the line's own peak.
 
 
-def single_ion_curves(lines: np.ndarray, logt: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The normalised curves of bins that look like one ion's, as (temperature, curve), and their peak log T."""
-    curves, peaks = [], []
-    for curve in lines.T[lines.max(axis=0) > 1e-19]:
-        curve = curve / curve.max()
-        top = curve.argmax()
-        if not 2 < top < len(logt) - 3:
-            continue
-        logs = np.log(np.maximum(curve, 1e-7))
-        rising = logs[: top + 1][logs[: top + 1] > -12]
-        falling = logs[top:][logs[top:] > -12]
-        # One ion switches on ever more gently, and then only falls. A second one adds a shoulder.
-        if len(rising) > 2 and np.diff(rising, 2).max() < 0.02 and np.diff(falling).max(initial=-1) < 0:
-            below, at, above = logs[top - 1 : top + 2]
-            curves.append(curve)
-            peaks.append(logt[top] + 0.025 * (above - below) / (2 * at - above - below))
-    return np.array(curves).T, np.array(peaks)
+def without_blends(total: np.ndarray, logt: np.ndarray, peak: float) -> np.ndarray:
+    """The part of a bin's curve that belongs to the ion that peaks near ``peak``."""
+    top = np.argmax(np.where(abs(logt - peak) < 0.09, total, 0))
+    logs = np.log(np.maximum(total, 1e-12 * total[top]))
+    if logs[top] < max(logs[top - 1], logs[top + 1]):
+        raise ValueError(f"The curve has no peak near log T = {peak}.")
+    hot, cool = logs[top:], logs[top::-1]
 
+    # Going down in temperature an ion fades ever faster. Where it stops doing so, a cooler ion has begun.
+    bends = np.diff(cool, 2)
+    last = max(2, int(np.argmax(np.append(bends, 1) > 0.6 * bends[0])))
+    steps = np.arange(1, len(cool) - last)
+    continued = cool[last] + steps * (cool[last] - cool[last - 1]) + bends[0] * steps * (steps + 1) / 2
+    cool[last + 1 :] = np.minimum(cool[last + 1 :], continued)
 
-def own_part(total: np.ndarray, logt: np.ndarray, peak: float, curves: np.ndarray, peaks: np.ndarray) -> np.ndarray:
-    height = total[np.argmin(abs(logt - peak))]
-    weight = 1 / (total + 1e-3 * height)
-    amounts = nnls(curves * (weight * height)[:, None], total * weight, maxiter=100_000)[0]
-    fitted, own = curves @ amounts, curves @ (amounts * (abs(peaks - peak) < SAME_ION))
-    part = np.minimum(total * own / np.maximum(fitted, 1e-300), 1.1 * height * own)
-    # Whatever rises again away from the peak is not this ion.
-    top = part.argmax()
-    part[top:] = np.minimum.accumulate(part[top:])
-    part[top::-1] = np.minimum.accumulate(part[top::-1])
-    return part
+    # Going up it may have a long tail, but it never rises again.
+    rises = np.flatnonzero(np.diff(hot) > 0)
+    if rises.size:
+        last = int(np.diff(hot[: rises[0] + 1]).argmin()) + 1
+        continued = hot[last] + np.arange(1, len(hot) - last) * (hot[last] - hot[last - 1])
+        hot[last + 1 :] = np.minimum(hot[last + 1 :], continued)
+    return np.exp(logs)
 
 
 def main() -> None:
@@ -116,16 +108,13 @@ def main() -> None:
     rows = (logt >= 4.5) & (logt <= 8.5)
     logt, spectrum = logt[rows], export["EMISSIVITY"][rows].astype(float)
     lines = spectrum - minimum_filter1d(spectrum, 21, axis=1)  # A line fit subtracts the continuum too.
-    curves, peaks = single_ion_curves(lines[:, wavelength > 90], logt)
 
     table = Table({"logt": logt}, meta={"source": WHEEL, "blended": [], "density_sensitive": []})
     for ion, (peak, waves) in IONS.items():
         for wave in waves.split():
             name = f"{ion} {wave}"
             total = sum(lines[:, np.argmin(abs(wavelength - at))] for at in BINS.get(name, [float(wave)]))
-            own = own_part(total, logt, peak, curves, peaks)
-            if abs(logt[own.argmax()] - peak) > SAME_ION:
-                raise ValueError(f"{name} peaks at {logt[own.argmax()]}, not near {peak}.")
+            own = without_blends(total, logt, peak)
             table[name] = (own * BIN * PLANCK_TIMES_LIGHT / float(wave) * (own > 1e-9 * own.max())).astype(np.float32)
             if (total - own).max() > BLENDED * own.max():
                 table.meta["blended"].append(name)

@@ -4,7 +4,7 @@ import numpy as np
 from astropy.io import fits
 from wheel_files import DATA, unpacked
 
-LEFT, BOTTOM, WIDTH, HEIGHT = 620, 330, 220, 170
+LEFT, BOTTOM, WIDTH, HEIGHT = 610, 335, 220, 160
 
 
 def main() -> None:

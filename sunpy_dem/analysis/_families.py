@@ -43,9 +43,7 @@ def _sum_of(*families: Family) -> Family:
 FAMILIES: dict[str, Family] = {
     "narrow peak": _peaks((5.8, 7.0), (0.08, 0.15), (27, 29)),
     "broad peak": _peaks((5.8, 7.0), (0.15, 0.35), (27, 29)),
-    "two peaks": _sum_of(
-        _peaks((5.9, 6.3), (0.08, 0.2), (27, 28)), _peaks((6.4, 6.9), (0.08, 0.2), (27, 28.3))
-    ),
+    "two peaks": _sum_of(_peaks((5.9, 6.3), (0.08, 0.2), (27, 28)), _peaks((6.4, 6.9), (0.08, 0.2), (27, 28.3))),
     "three peaks": _sum_of(*[_peaks((5.8, 7.0), (0.1, 0.3), (27.5, 28.7))] * 3),
     "plateau": _plateaus,
     "cool tail": _power_laws((6.2, 6.8), (1, 4), (4, 12), (27, 29)),

@@ -12,7 +12,18 @@ import numpy as np
 from ._compile import step
 from ._forward import Model
 from ._linalg import outer_products
-from ._simd import WIDTH, Rows, differing_columns, lowest_bit, mask_of, multiply_add, positive_bits, scratch, single, where
+from ._simd import (
+    WIDTH,
+    Rows,
+    differing_columns,
+    lowest_bit,
+    mask_of,
+    multiply_add,
+    positive_bits,
+    scratch,
+    single,
+    where,
+)
 
 _GROUP = 7  # Entries of the Gram matrix held in registers at once. AIA's has 21.
 # The rows of ``sets``: for each node, a bit for each pixel, before and after a step; the nodes that changed.

@@ -22,7 +22,23 @@ from ._active_set import NodeTables, activate_all, empty_sets, node_tables, upda
 from ._compile import kernel, sized, step
 from ._forward import Model
 from ._linalg import copy_where, dot, factorise, multiply, solve_factorised, triangle, weighted_dot
-from ._simd import WIDTH, Lanes, Mask, Rows, any_lane, block, lanes, load, maximum, minimum, rows_from, scratch, sqrt, store, where
+from ._simd import (
+    WIDTH,
+    Lanes,
+    Mask,
+    Rows,
+    any_lane,
+    block,
+    lanes,
+    load,
+    maximum,
+    minimum,
+    rows_from,
+    scratch,
+    sqrt,
+    store,
+    where,
+)
 from ._tile import Tile, empty_blocks, fill_block, put, take
 
 _FIRST_LAMBDA = 25.0  # Typical of real images; it only affects the number of steps.
@@ -133,7 +149,9 @@ def _minimise(
             ceiling = psi + 10.0 * rounding if careful else 0.01 * psi
             for _ in range(_MAX_SHORTENINGS):
                 update_active_set(tables, trial, sets, node_work, gram, n)
-                new_psi, strength, reached, gradient2 = _assess(gram, data, variance, precision, trial, target, least, n)
+                new_psi, strength, reached, gradient2 = _assess(
+                    gram, data, variance, precision, trial, target, least, n
+                )
                 rose = working & ~(new_psi <= ceiling)
                 if not careful or not any_lane(rose):
                     break

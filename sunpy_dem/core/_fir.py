@@ -52,7 +52,9 @@ class Fir:
             "conditions": self._conditions[1:],
             "first_pass_condition": self._conditions[0],
             "tolerance": self._tolerance,
-        } | dict(zip(("max_steps", "patience", "extrapolation_start", "extrapolation_rate"), self._iteration, strict=True))
+        } | dict(
+            zip(("max_steps", "patience", "extrapolation_start", "extrapolation_rate"), self._iteration, strict=True)
+        )
         n = len(model.norms)
         self._model, self._channels = model, sized(n)
         self._overlap = overlap_matrix(model)[np.tril_indices(n)]

@@ -1,5 +1,6 @@
 """The forward model: integrals of a DEM that is piecewise linear in log T."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -121,7 +122,9 @@ class Model(NamedTuple):
     forward: np.ndarray
 
 
-def build_model(response: ArrayLike, response_logt: ArrayLike, logt: ArrayLike | None) -> Model:
+def build_model(
+    response: ArrayLike, response_logt: ArrayLike, logt: ArrayLike | None, names: Sequence[str] | None = None
+) -> Model:
     """Check a response and a grid, and tabulate their forward model."""
     values, grid = checked_response(response, response_logt)
     nodes = default_grid(grid) if logt is None else checked_grid(logt)
@@ -133,8 +136,9 @@ def build_model(response: ArrayLike, response_logt: ArrayLike, logt: ArrayLike |
     forward = forward_matrix(values, grid, nodes)
     peaks = forward.max(axis=1)
     if not peaks.all():
+        name = names[peaks.argmin()] if names else f"channel {peaks.argmin()} (counting from 0)"
         raise ValueError(
-            f"The response of channel {np.argmin(peaks)} (counting from 0) is zero everywhere between log T = "
+            f"The response of {name} is zero everywhere between log T = "
             f"{nodes[0]:g} and {nodes[-1]:g}. Leave that channel out, or widen logt."
         )
     norms = peaks * np.sqrt(((forward / peaks[:, None]) ** 2 / weights).sum(axis=1))

@@ -81,9 +81,7 @@ def _define(function: Any, result: Any, parameters: tuple[Any, ...], emit: Calla
         return context.cast(builder, value, given, wanted)
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        arguments = [
-            convert(context, builder, *each) for each in zip(values, signature.args, parameters, strict=True)
-        ]
+        arguments = [convert(context, builder, *each) for each in zip(values, signature.args, parameters, strict=True)]
         value = emit(builder, *arguments)
         return context.get_dummy_value() if result == types.none else value
 

@@ -15,7 +15,22 @@ from ._compile import kernel, sized, step
 from ._exact import Exact
 from ._forward import POOR_FIT_PROBABILITY, Model, chi2_levels
 from ._linalg import dot, exp, factorise, misfit, multiply, solve_factorised, triangle, weighted_dot
-from ._simd import WIDTH, Lanes, Rows, any_lane, block, lanes, load, maximum, minimum, rows_from, scratch, sqrt, store, where
+from ._simd import (
+    WIDTH,
+    Lanes,
+    Rows,
+    any_lane,
+    block,
+    lanes,
+    load,
+    maximum,
+    minimum,
+    rows_from,
+    scratch,
+    sqrt,
+    store,
+    where,
+)
 from ._summary import expand, quantile_logt, total_em
 from ._tile import Fit, Tile, empty_blocks
 

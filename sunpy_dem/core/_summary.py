@@ -7,7 +7,22 @@ import numpy as np
 from ._compile import kernel, step
 from ._flags import Flag
 from ._linalg import exp, multiply
-from ._simd import WIDTH, Lanes, Rows, block, lanes, load, maximum, minimum, rows_from, scratch, sqrt, store, stream, where
+from ._simd import (
+    WIDTH,
+    Lanes,
+    Rows,
+    block,
+    lanes,
+    load,
+    maximum,
+    minimum,
+    rows_from,
+    scratch,
+    sqrt,
+    store,
+    stream,
+    where,
+)
 
 #: The rows of a summary.
 CHI2, TOTAL_EM, EMWMT, FLAGS = range(4)

@@ -39,7 +39,8 @@ def checked_data(
             f"error has shape {errors.shape} and intensity has {values.shape}. Give one error for each "
             "intensity, with np.broadcast_to if need be."
         )
-    return values.reshape(channels, -1), errors.reshape(channels, -1), values.shape[1:]
+    flat = (channels, values.size // channels)
+    return values.reshape(flat), errors.reshape(flat), values.shape[1:]
 
 
 def tile_spans(model: Model, pixels: int, threads: int, cost: float = 1.0) -> list[slice]:

@@ -1,0 +1,175 @@
+"""Reading a table as people and spreadsheets save them."""
+
+import codecs
+import csv
+import re
+import unicodedata
+from dataclasses import dataclass
+from pathlib import Path
+
+import astropy.units as u
+import numpy as np
+from astropy.table import Table
+
+_NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([ed][+-]?\d+)?", re.IGNORECASE)
+_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}")
+_BLANK = {"", "-", "--", "...", "nan", "na", "n/a", "#n/a", "null", "none"}
+# Without delimiters, a line's name such as "Fe XII 195.119" is still one cell.
+_SPACED_CELL = re.compile(
+    r'"([^"]*)"|((?:[A-Za-z]{1,2} +[IVXivx]+ +|[A-Za-z]{1,2}_\d+ +)\d+[.,]\d+|AIA \d+|XRT \S+|\S+)'
+)
+_UNIT_IN_NAME = re.compile(r"(.+?)\s*(?:\[(.+)\]|\s\((.+)\))")
+
+
+@dataclass
+class Column:
+    """One column, with its cells as text or as the numbers that they already were."""
+
+    name: str
+    cells: list[str] | np.ndarray
+    unit: str | None
+    #: Where each cell is, for messages.
+    places: list[str]
+    #: The mark that this file's numbers use for decimals, where it shows: ".", "," or "".
+    decimal: str = ""
+
+    @property
+    def key(self) -> str:
+        """The name without case, spaces or punctuation."""
+        return re.sub(r"[^a-z0-9]", "", self.name.lower())
+
+    def numbers(self) -> np.ndarray:
+        """The cells as floats, with NaN for blank ones."""
+        if isinstance(self.cells, np.ndarray):
+            return self.cells
+        return np.array([self._number(cell, place) for cell, place in zip(self.cells, self.places, strict=True)])
+
+    def _number(self, cell: str, place: str) -> float:
+        if cell.lower() in _BLANK:
+            return np.nan
+        grouped = _GROUPED.fullmatch(cell)
+        if grouped and (self.decimal or ".") != grouped[1]:
+            raise ValueError(
+                f"{place}: {cell!r} in column {self.name!r} could have a thousands separator or a decimal mark. "
+                "Save the table with decimal points and no thousands separators."
+            )
+        if not _NUMBER.fullmatch(cell):
+            raise ValueError(
+                f"{place}: {cell!r} in column {self.name!r} is not a number. Write it like 1234.5 or 1.2e-25."
+            )
+        return float(cell.lower().replace(",", ".").replace("d", "e"))
+
+    def parsed_unit(self) -> u.UnitBase | None:
+        try:
+            return u.Unit(self.unit.replace("ergs", "erg").replace("^", "")) if self.unit else None
+        except ValueError:
+            raise ValueError(
+                f"The unit {self.unit!r} of column {self.name!r} is not understood. Write it like 'erg / (cm2 s sr)'."
+            ) from None
+
+
+def table_columns(table: Table, source: str = "the table") -> list[Column]:
+    """The columns of an astropy table."""
+    places = [f"Row {row + 1} of {source}" for row in range(len(table))]
+    columns = []
+    for name, column in Table(table).columns.items():
+        cells: list[str] | np.ndarray
+        if column.dtype.kind in "fiu":
+            cells = np.array(np.ma.filled(column.astype(float), np.nan))
+        else:
+            cells = [str(cell).strip() for cell in column]
+        columns.append(Column(name, cells, None if column.unit is None else str(column.unit), places))
+    return columns
+
+
+def read_columns(path: Path) -> tuple[list[Column], dict]:
+    """The columns and metadata of an ECSV, CSV or plain-text table."""
+    text = unicodedata.normalize("NFKC", _decode(path)).replace("\N{MINUS SIGN}", "-")
+    lines = text.rstrip("\x1a").splitlines()
+    if text.lstrip().startswith("# %ECSV"):
+        try:
+            table = Table.read([line for line in lines if line.strip()], format="ascii.ecsv")
+        except Exception as error:
+            raise ValueError(f"{path} is not a valid ECSV table ({error}). Save it again, or as CSV.") from error
+        return table_columns(table, str(path)), dict(table.meta)
+
+    for delimiter in ("\t", ";", "|", ",", None):
+        if (found := _find_table(lines, delimiter)) is not None:
+            break
+    else:
+        raise ValueError(f"No table was found in {path}. It needs a row of column names above rows of numbers.")
+    names, rows = found
+    for number, row in rows.items():
+        if any(row[len(names) :]) or (len(row) < len(names) and delimiter is None):
+            raise ValueError(
+                f"Line {number} of {path} has {len(row)} cells, and the header has {len(names)}. "
+                "Give every row one cell for each column."
+            )
+    places = [f"Line {number} of {path}" for number in rows]
+    decimal = _decimal_mark([cell for row in rows.values() for cell in row], delimiter)
+    columns = []
+    for index, name in enumerate(names):
+        cells = [row[index] if index < len(row) else "" for row in rows.values()]
+        match = _UNIT_IN_NAME.fullmatch(name)
+        if name:
+            columns.append(
+                Column(match[1] if match else name, cells, match and (match[2] or match[3]), places, decimal)
+            )
+    return columns, {}
+
+
+def _decode(path: Path) -> str:
+    raw = path.read_bytes()
+    for mark, encoding in (
+        (codecs.BOM_UTF32_LE, "utf-32"),
+        (codecs.BOM_UTF16_LE, "utf-16"),
+        (codecs.BOM_UTF16_BE, "utf-16"),
+    ):
+        if raw.startswith(mark):
+            return raw.decode(encoding, errors="replace")
+    if b"\0" in raw[:4]:
+        return raw.decode("utf-16-be" if raw[0] == 0 else "utf-16-le", errors="replace")
+    if b"\0" in raw[:2000]:
+        raise ValueError(f"{path} is not a text table. Export it as CSV.")
+    try:
+        return raw.decode("utf-8-sig")
+    except UnicodeDecodeError:  # Names and numbers are ASCII, so the choice of code page cannot change them.
+        return raw.decode("cp1252", errors="replace")
+
+
+def _split(line: str, delimiter: str | None) -> list[str]:
+    if delimiter is None:
+        return [quoted or bare for quoted, bare in _SPACED_CELL.findall(line)]
+    return [cell.strip() for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))]
+
+
+def _find_table(lines: list[str], delimiter: str | None) -> tuple[list[str], dict[int, list[str]]] | None:
+    """The header, and the rows below it by line number. A title above the header is passed over."""
+    names: list[str] = []
+    rows: dict[int, list[str]] = {}
+    for number, line in enumerate(lines, 1):
+        is_comment = line.lstrip().startswith(("#", "!"))
+        cells = _split(line.lstrip("#! ") if is_comment else line, delimiter)
+        filled = [cell for cell in cells if cell]
+        if not filled or (is_comment and rows) or cells == names:
+            continue
+        # A header can hold numbers, such as 171, but it starts with a word.
+        has_numbers = len(filled) >= 2 and any(_NUMBER.fullmatch(cell) for cell in filled)
+        if rows or (names and has_numbers and not is_comment and not _is_heading(filled[0])):
+            rows[number] = cells
+        elif len(filled) >= 2 and (not is_comment or not names or _is_heading(filled[0])):
+            names = cells
+    return (names, rows) if rows else None
+
+
+def _is_heading(cell: str) -> bool:
+    return bool(re.match(r"(log|lg|temp|te?\b|line\b|ion\b)", cell, re.IGNORECASE))
+
+
+def _decimal_mark(cells: list[str], delimiter: str | None) -> str:
+    """The mark used by those numbers that can only be read one way."""
+    plain = [cell for cell in cells if _NUMBER.fullmatch(cell) and not _GROUPED.fullmatch(cell)]
+    marks = {mark for mark in ".," for cell in plain if mark in cell}
+    if len(marks) == 1:
+        return marks.pop()
+    return "?" if marks or delimiter == ";" else ""

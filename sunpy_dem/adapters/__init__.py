@@ -1,0 +1,1 @@
+"""Adapters turn Maps, cubes and files into an `IntensityStack`."""

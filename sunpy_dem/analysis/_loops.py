@@ -1,0 +1,192 @@
+"""Intensities along a coronal loop, with and without its background (the paper's section 3.1)."""
+
+from functools import cached_property
+from typing import Any
+
+import astropy.units as u
+import numpy as np
+from astropy.coordinates import SkyCoord
+from ndcube import NDCube
+from scipy.interpolate import CubicSpline
+
+from .._grid import Grid, linear_axis
+from .._maps import as_map
+from .._result import DEMResult
+from .._stack import IntensityStack
+from ..adapters._alignment import Placement
+from ._regions import require_stack
+
+HYDROGEN_PER_ELECTRON = 0.83  # In fully ionised plasma of coronal abundances.
+
+
+class Loop:
+    """
+    A loop traced through a stack. Pass its `centre`, `left`, `right` or `subtracted` to `~sunpy_dem.invert`.
+
+    The result's ``dem`` is then an NDCube of (log T, distance), and its ``emwmt`` the temperature along the loop.
+
+    Parameters
+    ----------
+    stack : `~sunpy_dem.IntensityStack`
+    points : `~astropy.coordinates.SkyCoord`
+        Two or more positions along the loop, in order. A spline goes through them.
+    offset : `~astropy.units.Quantity`
+        How far to either side the background is taken. It should clear the loop and little more.
+    width : `~astropy.units.Quantity`, optional
+        Average each trace over this width, to lower the noise. The default is one pixel.
+    step : `~astropy.units.Quantity`, optional
+        Between samples along the loop. The default is one pixel.
+    """
+
+    def __init__(
+        self,
+        stack: IntensityStack,
+        points: SkyCoord,
+        *,
+        offset: u.Quantity = 5 * u.arcsec,
+        width: u.Quantity | None = None,
+        step: u.Quantity | None = None,
+    ) -> None:
+        require_stack(stack)
+        grid = stack._grid
+        pixels = np.reshape(
+            grid.pixels_of(SkyCoord(list(points)) if isinstance(points, list | tuple) else points), (2, -1)
+        )
+        self._stack, self._pixel = stack, float(np.sqrt(np.prod(grid.pixel_size)))
+        self._offset = _arcsec(offset, "offset")
+        self._width = self._pixel if width is None else _arcsec(width, "width")
+        self._step = self._pixel if step is None else _arcsec(step, "step")
+        if self._offset < max(self._width, self._pixel):
+            raise ValueError(
+                f"The offset, {self._offset:g} arcsec, is less than the width of a trace or a pixel, so the "
+                "background would hold the loop itself. Use a larger offset."
+            )
+        if ((pixels < -0.5) | (pixels > np.array(grid.shape[::-1])[:, None] - 0.5)).any():
+            raise ValueError("Some of the loop's points are outside the field of view. Check their coordinates.")
+        distance, self._path, self._leftward = _trace(grid.matrix @ pixels, self._step)
+        #: The distance of each sample from the first point, in the plane of the sky.
+        self.distance: u.Quantity = distance * u.arcsec
+        #: How far the background traces are to either side.
+        self.offset: u.Quantity = self._offset * u.arcsec
+
+    @cached_property
+    def centre(self) -> IntensityStack:
+        """The intensities on the loop, background included."""
+        return self._profile(0, "centre")
+
+    @cached_property
+    def left(self) -> IntensityStack:
+        """The intensities ``offset`` to the left, looking along the loop from its first point."""
+        return self._profile(self._offset, "left")
+
+    @cached_property
+    def right(self) -> IntensityStack:
+        """The intensities ``offset`` to the right."""
+        return self._profile(-self._offset, "right")
+
+    @cached_property
+    def subtracted(self) -> IntensityStack:
+        """
+        The loop's own emission: `centre` less the mean of `left` and `right`.
+
+        The errors have the noise of all three. They do not include any curvature of the background across the loop.
+        """
+        centre, left, right = self.centre, self.left, self.right
+        noise = np.sqrt(centre._noise**2 + (left._noise**2 + right._noise**2) / 4)
+        intensity = centre.intensity - (left.intensity + right.intensity) / 2
+        return centre._with(intensity, noise, centre._grid, loop=centre.meta["loop"] | {"trace": "subtracted"})
+
+    def coordinates(self, offset: u.Quantity = 0 * u.arcsec) -> SkyCoord:
+        """The samples on the sky, or those of a trace ``offset`` to the left."""
+        return self._stack._grid.wcs.pixel_to_world(*self._pixels(np.array([offset.to_value(u.arcsec)]))[:, 0])
+
+    def straightened(self) -> dict[str, NDCube]:
+        """Each channel around the loop, with axes (offset to the left, distance along)."""
+        spacing = min(self._pixel, self._offset / 5)
+        count = int(np.ceil(2.5 * self._offset / spacing))
+        across = spacing * np.arange(-count, count + 1)
+        values = self._sample(across)[0]
+        axes = self._axis() | linear_axis(2, "OFFSET", across[0], spacing, "arcsec")
+        wcs = Grid(values.shape[1:], axes).wcs
+        stack = self._stack
+        return {
+            name: NDCube(image, wcs, unit=unit)
+            for name, image, unit in zip(stack.channels, values, stack.units, strict=True)
+        }
+
+    def _axis(self) -> dict[str, Any]:
+        return linear_axis(1, "DISTANCE", 0, self._step, "arcsec")
+
+    def _pixels(self, across: np.ndarray) -> np.ndarray:
+        """x and y, as (2, across, along)."""
+        sky = self._path[:, None] + across[:, None] * self._leftward[:, None]
+        return np.tensordot(np.linalg.inv(self._stack._grid.matrix), sky, 1)
+
+    def _sample(self, across: np.ndarray) -> np.ndarray:
+        """Intensity and noise, as (2, channel, across, along)."""
+        placement = Placement(np.pad(self._pixels(across), [(0, 0), (0, 1), (0, 1)], mode="edge"))
+        stack = self._stack
+        both = np.empty((2, len(stack.channels), len(across), len(self.distance)))
+        for index in range(len(stack.channels)):
+            placement.apply(stack.intensity[index], stack._noise[index], (both[0, index], both[1, index]), threads=1)
+        return both
+
+    def _profile(self, offset: float, trace: str) -> IntensityStack:
+        count = max(1, round(self._width / self._pixel))
+        values, noise = self._sample(offset + self._width * ((np.arange(count) + 0.5) / count - 0.5))
+        independent = np.maximum(1, count / np.sqrt(self._stack._oversampling))[:, None]
+        cards = self._axis() | {key: value for key, value in self._stack._grid.cards.items() if key == "DATE-OBS"}
+        record = {"trace": trace, "offset_arcsec": self._offset, "width_arcsec": self._width}
+        profile = self._stack._with(
+            values.mean(axis=1),
+            np.sqrt((noise**2).mean(axis=1) / independent),
+            Grid(self.distance.shape, cards),
+            loop=record,
+        )
+        profile._oversampling = np.maximum(1, np.sqrt(self._stack._oversampling) * self._pixel / self._step)
+        return profile
+
+
+def _arcsec(angle: Any, name: str) -> float:
+    if not isinstance(angle, u.Quantity) or not angle.unit.is_equivalent(u.arcsec) or not angle.value > 0:
+        raise ValueError(f"{name} must be a positive angle, such as 5 * u.arcsec, not {angle!r}.")
+    return float(angle.to_value(u.arcsec))
+
+
+def _trace(points: np.ndarray, step: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Distances, positions and unit normals at even steps along a spline through ``points`` (2, n)."""
+    chords = np.hypot(*np.diff(points))
+    if not chords.size or chords.min() < 1e-6:
+        raise ValueError("A loop needs two or more points, each different from the one before.")
+    spline = CubicSpline(np.append(0, np.cumsum(chords)), points, axis=1)
+    fine = np.linspace(0, chords.sum(), 200 * len(chords) + 1)
+    length = np.append(0, np.cumsum(np.hypot(*np.diff(spline(fine)))))
+    distance = np.arange(0, length[-1] + 1e-6, step)
+    at = np.interp(distance, length, fine)
+    along_x, along_y = spline(at, 1) / np.hypot(*spline(at, 1))
+    return distance, spline(at), np.array([-along_y, along_x])
+
+
+def electron_density(result: DEMResult, width: u.Quantity, *, filling_factor: float = 1.0) -> Any:
+    r"""
+    The electron density, :math:`n_e = \sqrt{\mathrm{EM} / (0.83 f w)}`, for a depth along the line of sight.
+
+    Parameters
+    ----------
+    result : `~sunpy_dem.DEMResult`
+        Usually of `Loop.subtracted`: with its background, a loop's density is too high.
+    width : `~astropy.units.Quantity`
+        The depth :math:`w`, which for a round loop is its width. An angle is taken as seen from 1 au.
+    filling_factor : float
+        The share :math:`f` of that depth that emits.
+
+    Returns
+    -------
+    `~astropy.units.Quantity` or Map
+        In cm-3.
+    """
+    if not isinstance(width, u.Quantity) or not (width.value > 0).all() or not 0 < filling_factor <= 1:
+        raise ValueError("width must be a positive length or angle, and filling_factor between 0 and 1.")
+    depth = width.to_value(u.rad) * u.au if width.unit.is_equivalent(u.rad) else width
+    squared = result._solution.total_em / (HYDROGEN_PER_ELECTRON * filling_factor * depth.to_value(u.cm))
+    return as_map(np.sqrt(squared), result._grid, u.cm**-3, "Electron density")

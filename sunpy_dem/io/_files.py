@@ -1,0 +1,94 @@
+"""Saving and loading, in the format that a file's name or first bytes say."""
+
+import math
+import warnings
+from collections.abc import Iterator
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from astropy.utils.exceptions import AstropyUserWarning
+
+from .._grid import Grid
+from .._result import DEMResult
+from .._stack import is_lazy
+from ..core._threads import spans
+from ._asdf import read_asdf, write_asdf
+from ._atomic import atomic
+from ._contents import arrays_of, description_of, result_from
+from ._fits import read_fits, write_fits
+
+_STRIP_VALUES = 2**24  # Of a cube: 128 MiB.
+
+
+def is_fits(path: Path) -> bool:
+    """Whether ``path`` is to be FITS or ASDF."""
+    if path.suffix.lower() not in (".fits", ".fit", ".fts", ".asdf"):
+        raise ValueError(f"Cannot tell the format from the name {path.name!r}. End it with .fits or .asdf.")
+    return path.suffix.lower() != ".asdf"
+
+
+def strips_of(grid: Grid, nodes: int) -> list[slice]:
+    """Strips of the first pixel axis, each a modest part of the cube."""
+    return spans(grid.shape[0], max(1, _STRIP_VALUES // (nodes * math.prod(grid.shape[1:]))))
+
+
+def _strips(result: DEMResult) -> Iterator[dict[str, np.ndarray]]:
+    grid, arrays = result._grid, arrays_of(result)
+    if not grid.shape or not is_lazy(arrays["chi2"]):
+        yield arrays
+        return
+    import dask
+
+    for rows in strips_of(grid, len(result.logt)):
+        index = (..., rows, *[slice(None)] * (len(grid.shape) - 1))
+        yield dask.compute({name: array[index] for name, array in arrays.items()})[0]
+
+
+def save(result: DEMResult, path: str | PathLike, *, overwrite: bool) -> None:
+    target = Path(path).expanduser()
+    as_fits = is_fits(target)
+    description = description_of(result._grid, result.logt, result.response, result.stack, result.meta)
+    with atomic(target, overwrite, sum(array.nbytes for array in arrays_of(result).values())) as partial:
+        if as_fits:
+            write_fits(partial, description, result.response, _strips(result))
+        else:
+            write_asdf(partial, description, result.response, arrays_of(result.compute()))
+
+
+def load(path: str | PathLike) -> DEMResult:
+    """
+    Open a result that any release of sunpy_dem has saved, as FITS or ASDF.
+
+    The maps are read at once. The cube is memory-mapped, so only the parts that are used are read.
+    """
+    source = Path(path).expanduser()
+    contents = _contents(source)
+    try:
+        return result_from(*contents)
+    except KeyError as error:
+        raise _damaged(source, error) from error
+
+
+def saved_provenance(path: Path) -> dict[str, Any]:
+    """A whole file's ``meta``, without reading its arrays."""
+    return _contents(path)[0]["provenance"]
+
+
+def _damaged(path: Path, error: Exception) -> OSError:
+    return OSError(f"{path} is truncated or damaged ({error}). Copy it again, or repeat the inversion.")
+
+
+def _contents(source: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    if not source.is_file():
+        raise FileNotFoundError(f"There is no file {source}. Check the path.")
+    with source.open("rb") as file:
+        start = file.read(6)
+    if start != b"SIMPLE" and not start.startswith((b"#ASDF", b"\x1f\x8b")):
+        raise ValueError(f"{source} is neither FITS nor ASDF, so it is not a saved sunpy_dem result.")
+    try:
+        with warnings.catch_warnings(action="ignore", category=AstropyUserWarning):
+            return read_asdf(source) if start.startswith(b"#ASDF") else read_fits(source)
+    except (OSError, EOFError) as error:
+        raise _damaged(source, error) from error

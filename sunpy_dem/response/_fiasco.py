@@ -1,0 +1,73 @@
+"""Contribution functions computed from CHIANTI, through fiasco."""
+
+from collections.abc import Iterable
+from os import PathLike
+from pathlib import Path
+
+import astropy.units as u
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._exceptions import import_extra
+from ..core._forward import checked_grid, uniform_grid
+from ._labels import WAVELENGTH_TOLERANCE, require_line
+from ._readers import log_density
+from ._response import TemperatureResponse
+from ._units import EM_UNIT, RADIANCE
+
+_UNRESOLVED = 0.035  # angstrom: transitions this close to the strongest are one line to EIS.
+
+
+def fiasco_response(
+    lines: Iterable[str],
+    density: u.Quantity,
+    *,
+    abundance: str = "sun_coronal_1992_feldman_ext",
+    logt: ArrayLike | None = None,
+    database: str | PathLike | None = None,
+) -> TemperatureResponse:
+    r"""
+    Compute the response of spectral lines, :math:`G(T, n_e) / 4\pi`, with fiasco (the ``fiasco`` extra).
+
+    Each line is the ion's strongest transition near that wavelength, plus the ion's own transitions
+    within 0.035 angstrom of it.
+
+    Parameters
+    ----------
+    lines : iterable of str
+        Such as ``["Fe XV 284.160"]``.
+    density : `~astropy.units.Quantity`
+        The electron density.
+    abundance : str
+        The name of a CHIANTI abundance set.
+    logt : array-like, optional
+        The default is 5 to 8 in steps of 0.05.
+    database : path, optional
+        fiasco's HDF5 database, if it is not in the default place.
+    """
+    parsed, logn = [require_line(line) for line in lines], log_density(density)
+    grid = uniform_grid(5, 8) if logt is None else checked_grid(logt)
+    fiasco = import_extra("fiasco", "fiasco", "Computing line responses")
+    path = Path(database or fiasco.defaults["hdf5_dbase_root"])
+    if not path.is_file():  # fiasco would stop to ask about a download of several GB.
+        raise FileNotFoundError(f"There is no CHIANTI database at {path}. Build it with fiasco.util.check_database.")
+
+    responses = {}
+    for name in dict.fromkeys(f"{line.element} {line.stage}" for line in parsed):
+        ion = fiasco.Ion(name, 10**grid * u.K, abundance=abundance, hdf5_dbase_root=path)
+        # fiasco has no ion fraction, and so NaN, where the ion is absent.
+        emission = np.nan_to_num(ion.contribution_function(density.reshape(1))[:, 0].to_value("erg cm3 / s"))
+        transitions = ion.transitions
+        listed = transitions.is_bound_bound if hasattr(transitions, "is_bound_bound") else ~transitions.is_twophoton
+        wavelengths = transitions.wavelength[listed].to_value(u.AA)
+        for line in (line for line in parsed if f"{line.element} {line.stage}" == name):
+            near = abs(wavelengths - line.wavelength) <= WAVELENGTH_TOLERANCE
+            if not near.any():
+                closest = wavelengths[np.argmin(abs(wavelengths - line.wavelength))]
+                raise ValueError(f"CHIANTI has no line {line}. The closest of that ion is at {closest:.3f} angstrom.")
+            strongest = wavelengths[np.argmax(emission.max(axis=0) * near)]
+            responses[line] = emission[:, abs(wavelengths - strongest) <= _UNRESOLVED].sum(axis=1) / (4 * np.pi)
+
+    meta = {"source": f"fiasco {fiasco.__version__}", "abundance": abundance, "log_density": logn}
+    values = [responses[line] for line in parsed]
+    return TemperatureResponse(grid, values, list(map(str, parsed)), units=RADIANCE / EM_UNIT, meta=meta)

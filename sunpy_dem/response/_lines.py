@@ -1,0 +1,44 @@
+"""The built-in contribution functions of EIS lines."""
+
+import functools
+from collections.abc import Iterable
+from importlib.resources import files
+
+from astropy.table import Table
+
+from ._response import TemperatureResponse
+from ._units import EM_UNIT, RADIANCE
+
+#: The 24 lines of Warren, Brooks & Winebarger (2011) that the paper uses. Its maps use the first five.
+PAPER_LINES = (
+    "Fe IX 188.497", "Fe X 184.536", "Fe XII 195.119", "Fe XV 284.160", "Fe XVI 262.984", "Mg V 276.579",
+    "Mg VI 270.394", "Mg VII 280.737", "Si VII 275.368", "Si X 258.375", "S X 264.233", "S XIII 256.686",
+    "Fe IX 197.862", "Fe XI 188.216", "Fe XI 180.401", "Fe XII 192.394", "Fe XIII 202.044", "Fe XIII 203.826",
+    "Fe XIV 270.519", "Fe XIV 264.787", "Ca XIV 193.874", "Ca XV 200.972", "Ca XVI 208.604", "Ca XVII 192.858",
+)  # fmt: skip
+
+
+@functools.cache
+def line_table() -> Table:
+    """G(T) of each line. ``meta`` lists the ``"blended"`` and the ``"density_sensitive"`` ones."""
+    return Table.read(files("sunpy_dem.data").joinpath("eis_lines.ecsv").read_text(), format="ascii.ecsv")
+
+
+def eis_response(lines: Iterable[str] | None = None) -> TemperatureResponse:
+    """
+    The built-in response of EIS lines, in erg cm3 / (s sr). The lines are listed in :doc:`/responses`.
+
+    They share the AIA response's atomic data: CHIANTI 9.0.1, coronal abundances (Feldman 1992) and a
+    pressure of 1e15 K cm-3. Each is the named ion alone, without its blends.
+
+    Parameters
+    ----------
+    lines : iterable of str, optional
+        Such as ``["Fe XII 195.119", "fe_15 284.16"]``. The default is all of them.
+    """
+    table = line_table()
+    names = table.colnames[1:]
+    meta = {"source": "CHIANTI 9.0.1, Feldman 1992 coronal abundances, pressure 1e15 K cm-3"}
+    values = [table[name] for name in names]
+    response = TemperatureResponse(table["logt"], values, names, units=RADIANCE / EM_UNIT, meta=meta)
+    return response if lines is None else response.select([lines] if isinstance(lines, str) else lines)

@@ -1,0 +1,1 @@
+"""Many times: grouping AIA images into sets, and inverting each."""

@@ -1,0 +1,151 @@
+"""The DEM of one pixel or region, and how well it fits."""
+
+import itertools
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._exceptions import recording
+from .._result import DEMResult
+from .._stack import IntensityStack
+from ..analysis._regions import average_region, region_mask
+from ..core._forward import build_model, forward_matrix
+from ..core._solve import Solver
+from ._style import BLUE, CHANNEL_COLOURS, CHANNEL_DASHES, DEM_LABEL, LOGT_LABEL, VERMILION, new_figure, plain
+
+_SAMPLES = 100
+_LEGEND_CHANNELS = 8
+
+
+class Curve(NamedTuple):
+    """One DEM, and the data that it is for."""
+
+    logt: np.ndarray
+    dem: np.ndarray
+    dem_error: np.ndarray
+    stack: IntensityStack
+    label: str
+
+
+def curve_at(result: DEMResult, where: Any) -> Curve:
+    """The result's own DEM, averaged over ``where``."""
+    stack, solution = result._require_stack(), result._solution
+    if where is None and result._grid.shape:
+        raise ValueError("Say where to plot the DEM: at a SkyCoord, or in a region as for average_region.")
+    mask = np.array(True) if where is None else region_mask(result._grid, where)
+    solved = mask & np.isfinite(np.asarray(solution.chi2))
+    count = int(np.count_nonzero(solved))
+    with recording(quiet=True):
+        mean = average_region(stack, solved if count else mask)
+    if not count:
+        return Curve(result.logt, *np.full((2, len(result.logt)), np.nan), mean, "Not solved")
+    dem = np.asarray(solution.dem)[:, solved].mean(axis=1)
+    if solution.dem_error is not None:
+        variance = np.asarray(solution.dem_error)[:, solved] ** 2
+    else:
+        variance = _resampled_variance(result, solved)
+    # Noise averages down between pixels. A systematic error is common to them, so then nothing is assumed to.
+    independent = 1 if stack._systematic.any() else max(1, count / stack._oversampling.max())
+    label = "DEM" if count == 1 else f"Mean DEM of {count:,} pixels"
+    return Curve(result.logt, dem, np.sqrt(np.nanmean(variance, axis=1) / independent), mean, label)
+
+
+def _resampled_variance(result: DEMResult, pixels: np.ndarray) -> np.ndarray:
+    """For a result made without samples: resample up to 16 of the pixels now, by the same method."""
+    stack, meta = result._require_stack(), result.meta
+    model = build_model(stack.response.values, stack.response.logt, result.logt)
+    solver = Solver(
+        model, meta["method"], settings=meta["settings"], samples=_SAMPLES, seed=0, min_channels=meta["min_channels"]
+    )
+    stride = -(-np.count_nonzero(pixels) // 16)
+    intensity, noise = (np.asarray(array)[:, pixels][:, ::stride] for array in (stack.intensity, stack._noise))
+    some = IntensityStack(intensity, noise, stack.response, systematic=stack._systematic)
+    return np.square(solver(some.intensity, some.error, threads=1).dem_error)
+
+
+def plot_dem(result: DEMResult, where: Any = None, *, axes: Any = None, loci: bool = True) -> Any:
+    """
+    Draw the DEM at a position, or its mean over a region, with its error band and the EM loci curves.
+
+    The band is one sigma from resampling. It does not include the bias of regularisation.
+    A locus, I / R(T), is the EM that would give a channel's intensity if it were all at one temperature.
+
+    Parameters
+    ----------
+    result : `~sunpy_dem.DEMResult`
+    where : optional
+        A `~astropy.coordinates.SkyCoord`, or a region as for `~sunpy_dem.analysis.average_region`.
+        Leave it out for a result that is a single DEM.
+    axes : `~matplotlib.axes.Axes`, optional
+    loci : bool
+        Whether to draw the EM loci curves.
+
+    Returns
+    -------
+    `~matplotlib.axes.Axes`
+    """
+    return draw_dem(curve_at(result, where), new_figure(6.4, 4.6).add_subplot() if axes is None else axes, loci)
+
+
+def draw_dem(curve: Curve, axes: Any, loci: bool = True) -> Any:
+    logt, dem, error, stack, label = curve
+    peak = dem.max() if dem.max() > 0 else 1e27
+    # The DEM is linear between nodes, which is a curve on a logarithmic axis.
+    fine = np.linspace(logt[0], logt[-1], 8 * len(logt) - 7)
+    low, middle, high = (np.interp(fine, logt, each).clip(peak * 1e-6) for each in (dem - error, dem, dem + error))
+    axes.plot(fine, middle, color=BLUE, linewidth=2, label=label, zorder=3)
+    axes.fill_between(fine, low, high, color=BLUE, alpha=0.25, linewidth=0, label=r"$\pm 1\sigma$ (noise)")
+    top = peak * 10
+    if loci:
+        top = max(top, _draw_loci(stack, fine, axes, peak * 100))
+    axes.set(yscale="log", xlim=(logt[0], logt[-1]), ylim=(peak / 300, top * 8), xlabel=LOGT_LABEL)
+    axes.set_ylabel(DEM_LABEL + ("\nEM loci [cm$^{-5}$]" if loci else ""))
+    axes.legend(fontsize="x-small", ncols=3, loc="upper center", framealpha=0.9, columnspacing=1)
+    return axes
+
+
+def _draw_loci(stack: IntensityStack, logt: np.ndarray, axes: Any, ceiling: float) -> float:
+    """Returns the highest of the curves' lowest points."""
+    named = len(stack.channels) <= _LEGEND_CHANNELS
+    styles = itertools.cycle(itertools.product(CHANNEL_DASHES, CHANNEL_COLOURS))
+    lowest = []
+    for name, intensity, response in zip(stack.channels, stack.intensity, stack.response.values, strict=True):
+        dashes, colour = next(styles)
+        if intensity > 0:
+            locus = intensity / np.maximum(np.interp(logt, stack.response.logt, response), 1e-12 * response.max())
+            style = {"color": colour, "linestyle": dashes} if named else {"color": "0.55", "alpha": 0.7}
+            label = plain(name) if named else None if lowest else "EM loci"
+            axes.plot(logt, locus, linewidth=1, label=label, **style)
+            lowest.append(locus.min())
+    return min(max(lowest, default=0), ceiling)
+
+
+def plot_fit(result: DEMResult, where: Any = None, *, axes: Any = None) -> Any:
+    """
+    Draw each channel's observed intensity over the modelled one, with its error.
+
+    It takes the same arguments as `plot_dem`. A ratio lets channels of different units share an axis.
+    """
+    return draw_fit(curve_at(result, where), new_figure(6.4, 3.6).add_subplot() if axes is None else axes)
+
+
+def draw_fit(curve: Curve, axes: Any) -> Any:
+    stack = curve.stack
+    modelled = forward_matrix(stack.response.values, stack.response.logt, curve.logt) @ curve.dem
+    scale = np.where(modelled > 0, modelled, np.nan)
+    positions = np.arange(len(stack.channels))
+    axes.axhline(1, color="0.5", linewidth=1)
+    axes.errorbar(
+        positions, stack.intensity / scale, abs(stack.error) / scale, fmt="o", color=VERMILION, capsize=3, markersize=4
+    )
+    upright = len(positions) > 6 or max(map(len, stack.channels)) > 8
+    names = [
+        plain(name) + ("" if np.isfinite(value) else "*")
+        for name, value in zip(stack.channels, stack.intensity, strict=True)
+    ]
+    axes.set_xticks(positions, names, rotation=90 if upright else 0, fontsize="x-small" if upright else "small")
+    axes.set(xlim=(-0.6, len(positions) - 0.4), ylabel="Observed / modelled")
+    axes.set_xlabel("" if np.isfinite(stack.intensity).all() else "* left out")
+    low, high = axes.get_ylim()
+    axes.set_ylim(max(low, -0.5), min(high, 4))
+    return axes
