@@ -17,7 +17,10 @@ from sunpy.util import MetaDict
 from ._exceptions import warn
 
 # Outside a "with" this lasts. Without it, plots of a cube have no temperature ticks.
-custom_ctype_to_ucd_mapping({"LOGT": "phys.temperature"})
+custom_ctype_to_ucd_mapping(
+    {"LOGT": "phys.temperature"}
+    | {kind: f"custom:{kind.lower()}" for kind in ("DISTANCE", "OFFSET", "FRAME", "INDEX1", "INDEX2", "INDEX3")}
+)
 
 _OBSERVER_KEYS = ("DATE-OBS", "DATE-AVG", "HGLN_OBS", "HGLT_OBS", "DSUN_OBS")
 _ARCSEC = u.deg.to(u.arcsec)
@@ -110,7 +113,8 @@ class Grid:
     def wcs_with(self, axes: dict[str, Any]) -> WCS:
         """This WCS with further axes."""
         count = len(self.shape) + sum(key.startswith("CTYPE") for key in axes)
-        cards = self.cards | axes | {"WCSAXES": count}
+        unnamed = {f"CTYPE{number}": f"INDEX{number}" for number in range(1, len(self.shape) + 1)}
+        cards = unnamed | self.cards | axes | {"WCSAXES": count}
         for key, julian in (("DATE-OBS", "MJD-OBS"), ("DATE-AVG", "MJD-AVG")):
             if key in cards:
                 cards[julian] = Time(cards[key]).mjd

@@ -9,6 +9,7 @@ import numpy as np
 import sunpy.map
 from astropy.table import Table
 from ndcube import NDCube
+from scipy.ndimage import median_filter
 
 from .._exceptions import recording, warn
 from .._stack import IntensityStack, checked_systematic
@@ -25,7 +26,8 @@ from ._eis_lines import LineData, from_cube, from_map, from_mapping, from_table
 from ._inputs import TABLE_SUFFIXES, describe, read_images, suffix_of
 
 _REFERENCE_WAVELENGTH = 195.119  # EIS's pointing is defined for this line.
-_FAILED_FIT = 1e-3  # Of the line's median.
+_UNMEASURABLE = 0.01  # erg / (cm2 s sr): far less than one photon in any exposure.
+_FAILED_FIT = 0.03  # Of both the line's median and its neighbourhood's.
 _FLOOR_SHARE, _LEAST_FLOOR = 0.05, 1.0  # Of the line's median, and in erg / (cm2 s sr).
 
 
@@ -216,7 +218,7 @@ def _warn_of_doubts(data: dict[str, LineData], built_in: bool) -> None:
     if bare := [name for name, line in data.items() if line.error is None]:
         warn(
             f"There are no uncertainties for {', '.join(bare)}, so errors are the systematic term and a noise floor, "
-            "and values of zero or less count as missing. sunpy.map.Map, submap and reproject_to drop the real "
+            "and values near or below zero count as missing. sunpy.map.Map, submap and reproject_to drop the real "
             "errors: pass eispac's files as paths, load them with eispac.EISMap(path), or add an error column."
         )
     images = {name: line for name, line in data.items() if line.grid.shape}
@@ -256,11 +258,12 @@ def _cleaned(line: LineData, unit: Any, noise_floor: float | None) -> tuple[np.n
         if not 0 <= floor < np.inf:
             raise ValueError(f"noise_floor must be zero or more, not {noise_floor}.")
         errors, kind = np.full(values.shape, floor), f"a noise floor of {floor:g}"
-        missing = values <= _FAILED_FIT * typical
+        nearby = median_filter(np.nan_to_num(values), size=7) if values.ndim else 0.0
+        missing = values < np.maximum(_UNMEASURABLE, _FAILED_FIT * np.minimum(nearby, typical))
     else:
         errors, kind = np.asarray(line.error * factor), "as given"
         # eispac gives a non-detection zero intensity and zero error. A failed fit has next to none of either.
-        missing = ~(errors > 0) | ~np.isfinite(errors) | (np.hypot(values, errors) < _FAILED_FIT * typical)
+        missing = ~(errors > 0) | ~np.isfinite(errors) | (np.hypot(values, errors) < min(_UNMEASURABLE, typical / 1e3))
     missing = missing | ~np.isfinite(values)
     record = {
         "source": line.source,

@@ -6,8 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 from astropy.table import Table
 
-from ..core import Flag, Solution, solve
-from ..core._forward import uniform_grid
+from ..core import Flag, Solution
+from ..core._forward import build_model, uniform_grid
+from ..core._solve import Solver
 from ..response import TemperatureResponse, aia_response, eis_response
 from ..response._lines import PAPER_LINES
 from ._simulation import log_normal, simulate
@@ -54,12 +55,12 @@ def _run(
     seed: int,
 ) -> Trial:
     stack = simulate(np.repeat(truth[..., None], realisations, axis=-1), TRUE_LOGT, response, seed=seed)
-    problem = (response.values, response.logt, _GRIDS[instrument], method)
-    solution = solve(stack.intensity, stack.error, *problem)
+    solver = Solver(build_model(response.values, response.logt, _GRIDS[instrument]), method)
+    solution = solver(stack.intensity, stack.error)
     seconds = []
     for case in range(truth.shape[1]):
         start = time.perf_counter()
-        solve(stack.intensity[:, case], stack.error[:, case], *problem, threads=1)
+        solver(stack.intensity[:, case], stack.error[:, case], threads=1)
         seconds.append((time.perf_counter() - start) / realisations)
     return Trial(instrument, width, truth, solution, np.array(seconds))
 

@@ -29,7 +29,7 @@ class DEMExplorer:
         self._result = result = result.compute()
         #: The figure.
         self.figure: Any = new_figure(13, 6.5) if figure is None else figure
-        cells = self.figure.add_gridspec(2, 2, height_ratios=(2, 1), width_ratios=(6, 5))
+        cells = self.figure.add_gridspec(2, 2, height_ratios=(2, 1), width_ratios=(6, 5), wspace=0.12)
         #: The map to click on.
         self.map_axes: Any = self.figure.add_subplot(cells[:, 0], projection=result._grid.wcs)
         #: The DEM of the chosen pixel.

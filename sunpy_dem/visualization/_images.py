@@ -75,7 +75,7 @@ def plot_temperature_em(
     axes.imshow(rgb, origin="lower", extent=extent, aspect=height / width, interpolation="nearest")
     axes.set_title(f"Temperature and EM  {grid.date_text}")
 
-    key = axes.inset_axes([1.03, 0, 0.16 * _tallness(result), 1]) if key_axes is None else key_axes
+    key = axes.inset_axes([1.05, 0, 0.16 * _tallness(result), 1]) if key_axes is None else key_axes
     edges = np.geomspace(hue.vmin, hue.vmax, 129), np.geomspace(brightness.vmin, brightness.vmax, 33)
     temperature, em = np.meshgrid(edges[0][1:], edges[1][1:], indexing="ij")
     key.pcolormesh(np.log10(edges[1]), edges[0], _colours(temperature, em, hue, brightness), rasterized=True)

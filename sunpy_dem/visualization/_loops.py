@@ -8,6 +8,7 @@ from matplotlib.colors import LogNorm
 
 from .._result import DEMResult
 from ..analysis import Loop
+from ..core import Flag
 from ._style import BLUE, DEM_LABEL, DISTANCE_LABEL, EM_LABEL, LOGT_LABEL, VERMILION, new_figure, plain, unit_label
 
 
@@ -19,9 +20,16 @@ def _positions(result: DEMResult) -> tuple[np.ndarray, str]:
     return np.arange(grid.shape[0]) * grid.cards.get("CDELT1", 1), label
 
 
+def _trusted(result: DEMResult, values: np.ndarray) -> np.ndarray:
+    """NaN where the fit is poor or nothing was detected, as is common once a background is subtracted."""
+    return np.where(result._solution.flags & (Flag.POOR_FIT | Flag.CONSISTENT_WITH_ZERO), np.nan, values)
+
+
 def plot_loop_dem(result: DEMResult, *, axes: Any = None, vmax: float | None = None, colorbar: bool = True) -> Any:
     """
     Draw the DEM against distance along a loop, with the median temperature as a line.
+
+    Positions with a poor fit, or consistent with no emission, are grey.
 
     Parameters
     ----------
@@ -36,13 +44,13 @@ def plot_loop_dem(result: DEMResult, *, axes: Any = None, vmax: float | None = N
     -------
     `~matplotlib.axes.Axes`
     """
-    (distance, label), dem = _positions(result), np.asarray(result._require_cube())
+    (distance, label), dem = _positions(result), _trusted(result, result._require_cube())
     axes = new_figure(7, 4).add_subplot() if axes is None else axes
     top = vmax or np.nanmax(dem, initial=1.0)
     cmap = mpl.colormaps["viridis"].with_extremes(bad="0.55")
     norm = LogNorm(top / 100, top)
     mesh = axes.pcolormesh(distance, result.logt, np.maximum(dem, norm.vmin), norm=norm, cmap=cmap, rasterized=True)
-    axes.plot(distance, np.log10(result._solution.emwmt), color="white", linewidth=1.2, label="Median")
+    axes.plot(distance, np.log10(_trusted(result, result._solution.emwmt)), color="white", linewidth=1.2, label="Median")
     axes.set(xlabel=label, ylabel=LOGT_LABEL, title=result.meta.get("loop", {}).get("trace", "").capitalize())
     if colorbar:
         axes.figure.colorbar(mesh, ax=axes, label=DEM_LABEL, extend="min")
@@ -56,8 +64,8 @@ def draw_profiles(result: DEMResult, figure: Any) -> None:
     for axes in above:
         plot_loop_dem(result, axes=axes).set_xlabel("")
     for axes, values, errors, scale, colour in (
-        (middle, solution.emwmt, solution.emwmt_error, 1e6, VERMILION),
-        (bottom, solution.total_em, solution.total_em_error, 1, BLUE),
+        (middle, _trusted(result, solution.emwmt), solution.emwmt_error, 1e6, VERMILION),
+        (bottom, _trusted(result, solution.total_em), solution.total_em_error, 1, BLUE),
     ):
         axes.plot(distance, values / scale, color=colour)
         if errors is not None:

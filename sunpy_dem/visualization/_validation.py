@@ -50,8 +50,9 @@ def _sweep(trial: Trial, title: str) -> Any:
     figure, solution = new_figure(13, 4), trial.solution
     assert solution.dem is not None
     dems, fits, times = figure.subplots(1, 3, width_ratios=(5, 4, 4))
-    mesh = dems.pcolormesh(CENTRES, solution.logt, solution.dem.mean(axis=-1) / _UNIT, cmap="Greys", rasterized=True)
-    figure.colorbar(mesh, ax=dems, label=_DEM_LABEL)
+    mean, top = solution.dem.mean(axis=-1) / _UNIT, 1.1 * trial.truth.max() / _UNIT
+    mesh = dems.pcolormesh(CENTRES, solution.logt, mean, cmap="Greys", vmax=top, rasterized=True)
+    figure.colorbar(mesh, ax=dems, label=_DEM_LABEL, extend="max")
     dems.plot(CENTRES, CENTRES, "--", color="#56B4E9", label="True median")
     dems.plot(CENTRES, trial.true_median + trial.median_error, color=VERMILION, label="EMWMT")
     dems.set(xlabel=_CENTRE_LABEL, ylabel=LOGT_LABEL)
@@ -64,7 +65,7 @@ def _sweep(trial: Trial, title: str) -> Any:
             color=BLUE,
             label=f"{percentile}th percentile",
         )
-    fits.set(xlabel=_CENTRE_LABEL, ylabel=r"Reduced $\chi^2$", yscale="log")
+    fits.set(xlabel=_CENTRE_LABEL, ylabel=r"Reduced $\chi^2$", ylim=(0, 3))
     fits.legend(fontsize="small")
     times.plot(CENTRES, 1e6 * trial.seconds_per_dem, color=BLUE)
     times.set(xlabel=_CENTRE_LABEL, ylabel="Time per DEM, one thread [\N{MICRO SIGN}s]", ylim=(0, None))
