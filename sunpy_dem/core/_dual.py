@@ -14,14 +14,21 @@ Where the target cannot be met, lambda would fall to zero. It is held at a least
 continues the middle term of psi as a parabola, so that psi always has a minimum.
 """
 
-from typing import Any
-
 import numpy as np
 
-from ._active_set import NodeTables, activate_all, empty_sets, node_tables, update_active_set
-from ._compile import kernel, sized, step
-from ._forward import Model
-from ._linalg import copy_where, dot, factorise, multiply, solve_factorised, triangle, weighted_dot
+from ._active_set import NodeTables, activate_all, update_active_set
+from ._compile import step
+from ._linalg import (
+    copy_where,
+    dot,
+    factorise,
+    multiply,
+    solve_factorised,
+    substitute_down,
+    substitute_up,
+    triangle,
+    weighted_dot,
+)
 from ._simd import (
     WIDTH,
     Lanes,
@@ -39,121 +46,81 @@ from ._simd import (
     store,
     where,
 )
-from ._tile import Tile, empty_blocks, fill_block, put, take
+from ._tile import gather, scatter
+
+#: The DEM is the exact solution for data within this many sigma of the real data.
+TOLERANCE = 1e-3
 
 _FIRST_LAMBDA = 25.0  # Typical of real images; it only affects the number of steps.
-_TOLERANCE = 1e-3  # The DEM is the exact solution for data within this many sigma of the real data.
-_QUICK_STEPS = 5  # Enough for over 90% of AIA pixels.
-_PATIENCE = 20  # From this step on, a step that gains nothing beyond rounding ends the search.
+_PATIENCE = 20  # After so many careful steps, one that gains nothing beyond rounding ends the search.
 _MAX_STEPS = 300
 _MAX_SHORTENINGS = 20
 
 
-class DualSolver:
-    """Minimises psi for one model."""
-
-    def __init__(self, model: Model) -> None:
-        self._tables = node_tables(model)
-        self._channels = sized(len(model.norms))
-        #: The DEM is max(0, basis @ y).
-        self.basis = np.ascontiguousarray((model.forward / model.weights).T)
-
-    def solve(self, tile: Tile, target: np.ndarray, least_lambda: float) -> tuple[np.ndarray, np.ndarray]:
-        """y in blocks, and its chi-squared, which is NaN where it did not converge."""
-        dual, least = empty_blocks(tile.size, len(self._channels)), np.full(tile.size, least_lambda)
-        chi2 = self._run(tile, dual, target, least, careful=False)
-        # A block is as slow as its slowest pixel, so the slow ones are packed together.
-        slow = fill_block(np.flatnonzero(np.isnan(chi2)))
-        if slow.size:
-            self.refine(tile, dual, chi2, slow, target[slow], least[slow])
-        return dual, chi2
-
-    def refine(
-        self, tile: Tile, dual: np.ndarray, chi2: np.ndarray, pixels: np.ndarray, target: np.ndarray, least: np.ndarray
-    ) -> None:
-        """Carry some ``pixels`` on from their ``dual`` to a new target, in place. They must fill whole blocks."""
-        packed = take(dual, pixels)
-        chi2[pixels] = self._run(tile.subset(pixels), packed, target, least, careful=True)
-        put(dual, pixels, packed)
-
-    def reached(
-        self, tile: Tile, dual: np.ndarray, pixels: np.ndarray, target: np.ndarray, least: np.ndarray
-    ) -> np.ndarray:
-        """The chi-squared that `refine` would reach."""
-        return self._run(tile.subset(pixels), take(dual, pixels), target, least, careful=True)
-
-    def _run(self, tile: Tile, dual: np.ndarray, target: np.ndarray, least: np.ndarray, careful: bool) -> np.ndarray:
-        nodes, entries = self._tables.outer.shape
-        chi2 = np.empty(tile.size)
-        _minimise(
-            self._channels, *self._tables, tile.intensity, tile.variance, target, least, careful,
-            empty_blocks(2 * WIDTH, entries), empty_sets(nodes), dual, chi2,
-        )  # fmt: skip
-        return chi2
+@step
+def _bold_steps(channels: int) -> int:
+    """Ten full steps solve over 99% of AIA's pixels. Many narrow responses need care from the start."""
+    return 10 if channels <= 8 else 0
 
 
-@kernel
-def _minimise(
-    channels: Any,
-    columns: np.ndarray,
-    signs: np.ndarray,
-    outer: np.ndarray,
-    full_gram: np.ndarray,
+@step
+def minimise(
+    n: int,
+    tables: NodeTables,
     intensity: np.ndarray,
     variances: np.ndarray,
+    pixels: np.ndarray,
     targets: np.ndarray,
     least_lambdas: np.ndarray,
-    careful: bool,
+    keep: bool,
     matrices: np.ndarray,
     sets: np.ndarray,
     duals: np.ndarray,
     chi2: np.ndarray,
 ) -> None:
     """
-    Semismooth Newton steps on psi.
+    Semismooth Newton steps on psi. ``chi2`` gets NaN where they fail, and ``duals`` gets y if we ``keep`` it.
 
-    A quick run starts from nothing, takes a few full steps, and gives up on a pixel that overshoots.
-    A ``careful`` run starts from ``duals``, and shortens any step that would raise psi, so it converges.
+    Chosen ``pixels``, which must fill whole blocks, carry on from their ``duals``. With none, all start afresh.
+    Full steps are the fastest, but can cycle. A pixel that they have not solved goes back to its start,
+    and from then on any step that would raise psi is shortened.
     """
-    tables = NodeTables(columns, signs, outer, full_gram)
-    n, nodes = len(channels), len(columns)
-    y, trial, work, precision = scratch(n), scratch(n), scratch(n), scratch(n)
-    node_work = scratch(2 * nodes)
+    columns, bold = tables.columns, _bold_steps(n)
+    data, variance, precision = scratch(n), scratch(n), scratch(n)
+    start, y, trial, work, node_work = scratch(n), scratch(n), scratch(n), scratch(n), scratch(2 * len(columns))
     gram, factor = block(matrices, 0), block(matrices, 1)
-    for b in range(len(intensity)):
-        data, variance, dual = block(intensity, b), block(variances, b), block(duals, b)
+    for b in range(len(targets) // WIDTH):
         target, least = load(targets, b * WIDTH), load(least_lambdas, b * WIDTH)
+        gather(intensity, pixels, b, data, n)
+        gather(variances, pixels, b, variance, n)
         for i in range(n):
             y[i], precision[i] = 0.0, 1.0 / variance[i]
-        chi2_so_far = weighted_dot(data, precision, data, n)
-        working = chi2_so_far > target * (1.0 + 1e-3)
-        abandoned = working & ~working
+        found = weighted_dot(data, precision, data, n)
+        working = found > target * (1.0 + TOLERANCE)  # Otherwise the DEM is zero.
         psi, strength = lanes(0.0), lanes(_FIRST_LAMBDA)
         activate_all(tables, sets, gram)
+        if len(pixels):
+            gather(duals, pixels, b, start, n)
+        else:  # With every node active, this is the paper's regularised first pass.
+            factorise(gram, strength, variance, factor, work, n)
+            solve_factorised(factor, data, start, n)
+            _leave_origin(gram, data, variance, precision, target, start, n)
 
-        for steps in range(_MAX_STEPS if careful else _QUICK_STEPS):
-            if steps == 0 and careful:
+        for steps in range(_MAX_STEPS):
+            if steps == 0 or steps == bold:
                 for i in range(n):
-                    trial[i] = dual[i]
+                    trial[i] = start[i]
             else:
-                # (A_a A_a' + lambda V) y = I. With every node active, this is the paper's first pass.
                 factorise(gram, strength, variance, factor, work, n)
-                solve_factorised(factor, data, trial, n)
-                if steps == 0:
-                    _leave_origin(gram, data, variance, precision, target, trial, n)
-                else:
-                    _let_lambda_follow(factor, variance, y, strength, strength > least, trial, work, n)
+                _newton_point(factor, data, variance, y, strength, strength > least, trial, work, n)
             copy_where(~working, y, trial, n)
 
-            rounding = 1e-13 * abs(psi) + 1e-15 * dot(y, y, n)
-            ceiling = psi + 10.0 * rounding if careful else 0.01 * psi
+            rounding = 1e-13 * abs(psi) + 1e-15 * dot(y, y, n) if steps > bold else lanes(np.inf)
             for _ in range(_MAX_SHORTENINGS):
                 update_active_set(tables, trial, sets, node_work, gram, n)
-                new_psi, strength, reached, gradient2 = _assess(
-                    gram, data, variance, precision, trial, target, least, n
-                )
-                rose = working & ~(new_psi <= ceiling)
-                if not careful or not any_lane(rose):
+                new_psi, strength, reached, gradient2 = _assess(gram, data, variance, precision, trial, target, least, n)
+                rose = working & (new_psi > psi + 10.0 * rounding)
+                if not any_lane(rose):
                     break
                 for i in range(n):
                     work[i] = trial[i] - y[i]
@@ -161,18 +128,18 @@ def _minimise(
                 for i in range(n):
                     trial[i] = where(rose, y[i] + length * work[i], trial[i])
 
-            copy_where(working & ~rose, trial, y, n)
-            chi2_so_far = where(working, reached, chi2_so_far)
-            abandoned |= rose
-            gaining = (psi - new_psi > rounding) | (lanes(steps) < _PATIENCE)
-            working &= ~rose & gaining & ~(gradient2 < _TOLERANCE**2)
-            psi = new_psi
+            for i in range(n):
+                y[i] = trial[i]
+            stalled = (psi - new_psi <= rounding) & (lanes(steps - bold) >= _PATIENCE)
+            finished = working & ((gradient2 < TOLERANCE**2) | stalled)
+            found, psi = where(finished, reached, found), new_psi
+            working &= ~finished
             if not any_lane(working):
                 break
 
-        for i in range(n):
-            dual[i] = y[i]
-        store(chi2, b * WIDTH, where(working | abandoned, np.nan, chi2_so_far))
+        if keep:
+            scatter(y, pixels, b, duals, n)
+        store(chi2, b * WIDTH, where(working, np.nan, found))
 
 
 @step
@@ -198,18 +165,28 @@ def _row_times(gram: Rows, i: int, y: Rows, n: int) -> Lanes:
 
 
 @step
-def _let_lambda_follow(
-    factor: Rows, variance: Rows, y: Rows, strength: Lanes, free: Mask, trial: Rows, work: Rows, n: int
+def _newton_point(
+    factor: Rows, data: Rows, variance: Rows, y: Rows, strength: Lanes, free: Mask, trial: Rows, work: Rows, n: int
 ) -> None:
-    """Make the step to ``trial`` a full Newton step, where lambda is ``free`` to follow y (Sherman-Morrison)."""
+    """
+    Solve M trial = I, for the factorised M = A_a A_a' + lambda V.
+
+    Where lambda is ``free`` to follow y, the Hessian is M less a term in V y y'V (Sherman-Morrison).
+    """
     for i in range(n):
         work[i] = variance[i] * y[i]
-    norm2, reach = dot(work, y, n), dot(work, trial, n)
-    solve_factorised(factor, work, work, n)
-    curvature = maximum(norm2 - strength * weighted_dot(y, variance, work, n), 1e-8 * norm2)
-    amount = where(free, strength * (reach - norm2) / curvature, 0.0)
+    norm2 = dot(work, y, n)
+    substitute_down(factor, data, trial, n)
+    substitute_down(factor, work, work, n)
+    reach = give = lanes(0.0)  # y'V M^-1 I and y'V M^-1 V y
+    for i in range(n):
+        scaled = work[i] * factor[triangle(i) + i]
+        reach += scaled * trial[i]
+        give += scaled * work[i]
+    amount = where(free, strength * (reach - norm2) / maximum(norm2 - strength * give, 1e-8 * norm2), 0.0)
     for i in range(n):
         trial[i] += amount * work[i]
+    substitute_up(factor, trial, n)
 
 
 @step

@@ -6,11 +6,16 @@ squared EM of about one, so the regularisation strength lambda is a price: the c
 be gained to justify about as much squared EM again as the data demand.
 """
 
+from typing import Any
+
 import numpy as np
 
-from ._dual import DualSolver
+from ._active_set import NodeTables, empty_sets, node_tables
+from ._compile import kernel, sized, step
+from ._dual import TOLERANCE, minimise
 from ._forward import POOR_FIT_PROBABILITY, Model, chi2_levels
-from ._tile import Fit, Tile, fill_block, take
+from ._simd import WIDTH
+from ._tile import Fit, Tile, empty_blocks
 
 #: Chi-squared that can be had at this price is always bought. Most pixels reach their target above it.
 FAIR_PRICE = 3.0
@@ -20,6 +25,9 @@ LEAST_PRICE = 0.2
 RESCUE_PRICE = 0.03
 #: How far above the lowest reachable chi-squared to stop. Going all the way down gives spikes.
 MARGIN = 0.9
+
+_FAIR, _LOWEST, _CLOSER = range(3)
+_BATCH = 4096  # Pixels that stay in cache through all three stages.
 
 
 class Exact:
@@ -31,31 +39,100 @@ class Exact:
         self.settings = {"probability": float(probability)}
         self._targets = chi2_levels(probability, len(model.norms))
         self._limits = chi2_levels(POOR_FIT_PROBABILITY, len(model.norms))
-        self._solver = DualSolver(model)
+        self._tables, self._channels = node_tables(model), sized(len(model.norms))
+        self._basis = np.ascontiguousarray((model.forward / model.weights).T)
 
     def __call__(self, tile: Tile) -> Fit:
-        target = self._targets.take(tile.used)
-        dual, chi2 = self._solver.solve(tile, target, FAIR_PRICE)
-        hard = fill_block(np.flatnonzero(chi2 > target * (1 + 2e-3)))
-        if hard.size:
-            target, limit = target[hard], self._limits[tile.used[hard]]
-            least = _least_price(tile, hard, chi2[hard] / limit)
-            lowest = self._solver.reached(tile, dual, hard, np.maximum(target - MARGIN, 1e-3 * target), least)
-            # The margin narrows near the limit of a good fit, so that it does not make a good fit poor.
-            goal = np.maximum(target, lowest + np.clip(0.9 * abs(limit - lowest), 0.1, MARGIN))
-            chi2[hard[np.isnan(goal)]] = np.nan
-            closer = fill_block(np.flatnonzero(goal < chi2[hard]))
-            self._solver.refine(tile, dual, chi2, hard[closer], goal[closer], least[closer])
-        return Fit(dual, np.isfinite(chi2), basis=self._solver.basis)
+        nodes, entries = self._tables.outer.shape
+        dual, converged = empty_blocks(tile.size, len(self._channels)), np.empty(tile.size, bool)
+        _solve(
+            self._channels, *self._tables, self._targets, self._limits, tile.intensity, tile.variance, tile.used,
+            empty_blocks(2 * WIDTH, entries), empty_sets(nodes), np.empty(_BATCH, np.intp), np.empty((4, _BATCH)),
+            dual, converged,
+        )  # fmt: skip
+        return Fit(dual, converged, self._basis)
 
 
-def _least_price(tile: Tile, pixels: np.ndarray, share_of_limit: np.ndarray) -> np.ndarray:
-    """``LEAST_PRICE``, falling continuously to ``RESCUE_PRICE`` as the fit at the fair price turns poor."""
-    price = np.full(len(pixels), LEAST_PRICE)
-    failing = np.flatnonzero(share_of_limit > 0.8)
-    if failing.size:
-        # A pixel's scale discounts weak signals. For a rescue they count in full.
-        peak = np.maximum(take(tile.intensity, pixels[failing]).max(axis=1).ravel()[: failing.size], 1)
-        urgency = np.minimum(5 * share_of_limit[failing] - 4, 1)
-        price[failing] *= (RESCUE_PRICE / LEAST_PRICE / peak**2) ** urgency
-    return price
+@kernel
+def _solve(
+    channels: Any,
+    columns: np.ndarray,
+    signs: np.ndarray,
+    outer: np.ndarray,
+    full_gram: np.ndarray,
+    targets: np.ndarray,
+    limits: np.ndarray,
+    intensity: np.ndarray,
+    variance: np.ndarray,
+    used: np.ndarray,
+    matrices: np.ndarray,
+    sets: np.ndarray,
+    chosen: np.ndarray,
+    numbers: np.ndarray,
+    duals: np.ndarray,
+    converged: np.ndarray,
+) -> None:
+    """
+    Solve up to three times, each time for fewer pixels. Every choice is continuous in the data.
+
+    First all pixels aim at their target, at no less than the fair price. Those that fall short then
+    find their lowest reachable chi-squared. Last, those more than a margin above it close the gap.
+    """
+    tables, n = NodeTables(columns, signs, outer, full_gram), len(channels)
+    goal, least, chi2, fair_chi2 = numbers[0], numbers[1], numbers[2], numbers[3]
+    for first in range(0, len(used), _BATCH):
+        size = count = min(_BATCH, len(used) - first)
+        data, noise, y = intensity[first // WIDTH :], variance[first // WIDTH :], duals[first // WIDTH :]
+        counts, done = used[first:], converged[first:]
+        for p in range(size):
+            goal[p], least[p] = targets[counts[p]], FAIR_PRICE
+
+        for stage in (_FAIR, _LOWEST, _CLOSER):
+            filled = _fill_block(chosen, goal, least, count)
+            pixels = chosen[: 0 if stage == _FAIR else filled]
+            minimise(
+                n, tables, data, noise, pixels, goal[:filled], least, stage != _LOWEST,
+                matrices, sets, y, chi2,
+            )  # fmt: skip
+            solved, count = count, 0
+            for slot in range(solved):
+                p = slot if stage == _FAIR else chosen[slot]
+                done[p] = chi2[slot] == chi2[slot]
+                target, limit = targets[counts[p]], limits[counts[p]]
+                if stage == _FAIR and chi2[slot] > target * (1 + 2 * TOLERANCE):
+                    fair_chi2[p] = chi2[slot]
+                    # Any chi-squared a margin below the target will do as the lowest.
+                    chosen[count], goal[count] = p, max(target - MARGIN, 1e-3 * target)
+                    least[count] = _least_price(data, p, chi2[slot] / limit)
+                    count += 1
+                elif stage == _LOWEST and done[p]:
+                    chosen[count], least[count] = p, least[slot]
+                    goal[count] = _stopping_point(chi2[slot], target, limit)
+                    count += goal[count] < fair_chi2[p]
+
+
+@step
+def _fill_block(chosen: np.ndarray, goal: np.ndarray, least: np.ndarray, count: int) -> int:
+    """Repeat the last pixel up to a whole number of blocks."""
+    while count % WIDTH:
+        chosen[count], goal[count], least[count] = chosen[count - 1], goal[count - 1], least[count - 1]
+        count += 1
+    return count
+
+
+@step
+def _least_price(intensity: np.ndarray, pixel: int, share_of_limit: float) -> float:
+    """``LEAST_PRICE``, falling to ``RESCUE_PRICE`` as the fit at the fair price turns poor."""
+    urgency = min(5 * share_of_limit - 4, 1.0)
+    if urgency <= 0:
+        return LEAST_PRICE
+    peak = 1.0  # A pixel's scale discounts weak signals. For a rescue they count in full.
+    for i in range(intensity.shape[1]):
+        peak = max(peak, intensity[pixel // WIDTH, i, pixel % WIDTH])
+    return LEAST_PRICE * (RESCUE_PRICE / LEAST_PRICE / (peak * peak)) ** urgency
+
+
+@step
+def _stopping_point(lowest: float, target: float, limit: float) -> float:
+    """The margin narrows near the ``limit`` of a good fit, so that it does not make a good fit poor."""
+    return max(lowest + min(max(0.9 * abs(limit - lowest), 0.1), MARGIN), target)

@@ -7,7 +7,25 @@ A symmetric matrix is stored as its lower triangle, row by row.
 import numpy as np
 
 from ._compile import step
-from ._simd import Lanes, Mask, Rows, floor, lanes, maximum, minimum, power_of_two, where
+from ._simd import (
+    Lanes,
+    Mask,
+    Rows,
+    double,
+    floor,
+    get_single,
+    lanes,
+    maximum,
+    minimum,
+    multiply_add,
+    power_of_two,
+    scratch,
+    set_single,
+    single,
+    where,
+)
+
+_TINY = 1e-18  # Its square is still a normal number in single precision.
 
 
 def outer_products(matrix: np.ndarray) -> np.ndarray:
@@ -74,6 +92,29 @@ def multiply(matrix: np.ndarray, x: Rows, out: Rows, rows: int, columns: int) ->
         out[i] = total
 
 
+def for_rough_multiply(matrix: np.ndarray) -> np.ndarray:
+    """A matrix in single precision, in groups of six rows, without values that would underflow."""
+    padded = np.pad(np.where(abs(matrix) > _TINY, matrix, 0), [(0, -len(matrix) % 6), (0, 0)])
+    return np.ascontiguousarray(padded.reshape(-1, 6, matrix.shape[1]).swapaxes(1, 2), dtype=np.float32)
+
+
+@step
+def rough_multiply(groups: np.ndarray, x: Rows, out: Rows) -> None:
+    """`multiply` to seven digits and twice as fast, for a positive ``x``. ``out`` must hold whole groups."""
+    singles = scratch(groups.shape[1])
+    for k in range(groups.shape[1]):
+        set_single(singles, k, single(maximum(x[k], _TINY)))
+    for g in range(len(groups)):
+        a = b = c = d = e = f = single(0.0)
+        for k in range(groups.shape[1]):
+            value = get_single(singles, k)
+            a, b = multiply_add(groups[g, k, 0], value, a), multiply_add(groups[g, k, 1], value, b)
+            c, d = multiply_add(groups[g, k, 2], value, c), multiply_add(groups[g, k, 3], value, d)
+            e, f = multiply_add(groups[g, k, 4], value, e), multiply_add(groups[g, k, 5], value, f)
+        out[6 * g], out[6 * g + 1], out[6 * g + 2] = double(a), double(b), double(c)
+        out[6 * g + 3], out[6 * g + 4], out[6 * g + 5] = double(d), double(e), double(f)
+
+
 @step
 def factorise(matrix: Rows, weight: Lanes, diagonal: Rows, factor: Rows, work: Rows, n: int) -> None:
     """Write ``matrix + weight * diag(diagonal)`` as L D L'. ``factor`` gets L, with 1/D on its diagonal."""
@@ -95,19 +136,31 @@ def factorise(matrix: Rows, weight: Lanes, diagonal: Rows, factor: Rows, work: R
 
 
 @step
-def solve_factorised(factor: Rows, right: Rows, out: Rows, n: int) -> None:
-    """Solve L D L' out = right. ``out`` may be ``right``."""
+def substitute_down(factor: Rows, right: Rows, out: Rows, n: int) -> None:
+    """Solve L out = right. ``out`` may be ``right``."""
     for i in range(n):
         value = right[i]
         for k in range(i):
             value -= factor[triangle(i) + k] * out[k]
         out[i] = value
+
+
+@step
+def substitute_up(factor: Rows, x: Rows, n: int) -> None:
+    """Solve D L' x = x in place."""
     for countdown in range(n):
         i = n - 1 - countdown
-        value = out[i] * factor[triangle(i) + i]
-        for k in range(i + 1, n):
-            value -= factor[triangle(k) + i] * out[k]
-        out[i] = value
+        value = x[i] * factor[triangle(i) + i]
+        for k in range(n - 1, i, -1):  # The newest unknown comes last, so that the others need not wait for it.
+            value -= factor[triangle(k) + i] * x[k]
+        x[i] = value
+
+
+@step
+def solve_factorised(factor: Rows, right: Rows, out: Rows, n: int) -> None:
+    """Solve L D L' out = right. ``out`` may be ``right``."""
+    substitute_down(factor, right, out, n)
+    substitute_up(factor, out, n)
 
 
 @step

@@ -1,8 +1,11 @@
-"""Refusing a job that cannot fit in memory, before any of it is done."""
+"""Getting memory for a result, or refusing the job before any of it is done."""
 
 from pathlib import Path
 
+import numpy as np
 import psutil
+
+from ._threads import for_each, spans
 
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
@@ -22,3 +25,13 @@ def require_memory(size: int, what: str, remedy: str) -> None:
     """Raise `MemoryError` unless ``size`` bytes are free."""
     if size > 2**27 and size > (available := available_memory()):
         raise MemoryError(f"{what} needs {size / 2**30:.1f} GiB, and {available / 2**30:.1f} GiB is free. {remedy}")
+
+
+def claim_pages(array: np.ndarray, threads: int | None) -> None:
+    """
+    Have the system clear the pages of a new array, each thread a part of its own.
+
+    Tiles that run side by side write to the same huge pages, and would each clear every one of them.
+    """
+    flat = array.reshape(-1)
+    for_each(lambda part: flat[part][:: 4096 // array.itemsize].fill(0), spans(flat.size, 2**20), threads)

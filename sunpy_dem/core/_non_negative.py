@@ -4,18 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from ._compile import kernel, step
+from ._compile import kernel
 from ._linalg import copy_where, misfit, multiply
-from ._simd import WIDTH, Rows, any_lane, block, get_lane, maximum, scratch, set_lane, where
+from ._simd import WIDTH, any_lane, block, get_lane, maximum, scratch, set_lane, where
+from ._tile import copy_pixel
 
 # The rows of a lane's progress.
 _STEP, _STALLED, _CHI2, _BEST_CHI2, _GOAL, _FINISHED = range(6)
-
-
-@step
-def _copy_pixel(source: Rows, source_lane: int, target: Rows, target_lane: int, rows: int) -> None:
-    for row in range(rows):
-        set_lane(target, row, target_lane, get_lane(source, row, source_lane))
 
 
 @kernel
@@ -58,14 +53,14 @@ def remove_negative_emission(
                     continue
                 pixel = int(get_lane(owner, 0, lane))
                 if pixel >= 0:
-                    _copy_pixel(best, lane, block(dems, pixel // WIDTH), pixel % WIDTH, nodes)
+                    copy_pixel(best, lane, block(dems, pixel // WIDTH), pixel % WIDTH, nodes)
                 pixel = pixels[waiting] if waiting < len(pixels) else -1
                 set_lane(owner, 0, lane, pixel)
                 if pixel >= 0:
                     waiting += 1
-                    _copy_pixel(block(dems, pixel // WIDTH), pixel % WIDTH, dem, lane, nodes)
-                    _copy_pixel(block(regularised, pixel // WIDTH), pixel % WIDTH, data, lane, n)
-                    _copy_pixel(block(precisions, pixel // WIDTH), pixel % WIDTH, precision, lane, n)
+                    copy_pixel(block(dems, pixel // WIDTH), pixel % WIDTH, dem, lane, nodes)
+                    copy_pixel(block(regularised, pixel // WIDTH), pixel % WIDTH, data, lane, n)
+                    copy_pixel(block(precisions, pixel // WIDTH), pixel % WIDTH, precision, lane, n)
                     set_lane(progress, _STEP, lane, 0.0)
                     set_lane(progress, _STALLED, lane, 0.0)
                     set_lane(progress, _BEST_CHI2, lane, np.inf)

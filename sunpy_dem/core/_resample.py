@@ -39,7 +39,7 @@ def _accumulate(values: np.ndarray, count: np.ndarray, mean: np.ndarray, squares
             squares[p] += change * (values[p] - mean[p])
 
 
-def scatter(
+def resampled_deviation(
     invert: Callable[[np.ndarray], np.ndarray],
     intensity: np.ndarray,
     error: np.ndarray,

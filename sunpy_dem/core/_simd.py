@@ -207,6 +207,24 @@ def single(builder: Any, value: Any) -> Any:
     return builder.fptrunc(value, _IR_TYPES["Singles"])
 
 
+@_primitive(_LANES, _SINGLES)
+def double(builder: Any, value: Any) -> Any:
+    """``double(value)``: the reverse of `single`."""
+    return builder.fpext(value, _FLOATS)
+
+
+@_primitive(_SINGLES, _ROWS, _INDEX)
+def get_single(builder: Any, rows: Any, row: Any) -> Any:
+    """``get_single(rows, row)``, for rows that hold single precision."""
+    return builder.load(builder.gep(builder.bitcast(rows, _IR_TYPES["Singles"].as_pointer()), [row]), align=8)
+
+
+@_primitive(types.none, _ROWS, _INDEX, _SINGLES)
+def set_single(builder: Any, rows: Any, row: Any, value: Any) -> Any:
+    """``set_single(rows, row, value)``: the reverse of `get_single`."""
+    return builder.store(value, builder.gep(builder.bitcast(rows, value.type.as_pointer()), [row]), align=8)
+
+
 @_primitive(_SINGLES, types.float32, _SINGLES, _SINGLES)
 def multiply_add(builder: Any, factor: Any, value: Any, total: Any) -> Any:
     """``multiply_add(factor, value, total)`` in single precision."""
@@ -238,7 +256,7 @@ def lowest_bit(builder: Any, bits: Any) -> Any:
 
 @_primitive(_ROWS, _INDEX)
 def scratch(builder: Any, count: Any) -> Any:
-    """``scratch(count)``: uninitialised rows on the stack. Call it outside any loop."""
+    """``scratch(count)``: uninitialised rows on the stack. They last until the function returns."""
     rows = builder.alloca(_FLOATS, count)
     rows.align = 64
     return rows

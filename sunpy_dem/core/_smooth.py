@@ -14,7 +14,18 @@ import numpy as np
 from ._compile import kernel, sized, step
 from ._exact import Exact
 from ._forward import POOR_FIT_PROBABILITY, Model, chi2_levels
-from ._linalg import dot, exp, factorise, misfit, multiply, solve_factorised, triangle, weighted_dot
+from ._linalg import (
+    dot,
+    exp,
+    factorise,
+    for_rough_multiply,
+    misfit,
+    multiply,
+    rough_multiply,
+    solve_factorised,
+    triangle,
+    weighted_dot,
+)
 from ._simd import (
     WIDTH,
     Lanes,
@@ -34,14 +45,14 @@ from ._simd import (
 from ._summary import expand, quantile_logt, total_em
 from ._tile import Fit, Tile, empty_blocks
 
-_TOLERANCE = 0.02  # On the fall in chi2 + |c|^2 from one step.
+_TOLERANCE = 0.1  # On the fall in chi2 + |c|^2 from one step.
 _MAX_STEPS = 60
 _MAX_SHORTENINGS = 8
 _LARGEST_CHANGE = 2.0  # In ln DEM at any node in one step, beyond which exp is far from linear.
 _TYPICAL_WIDTH = 0.35
 _FAINT_SNR = 17.0  # Of all channels together.
 _GUESS_PROBABILITY = 0.2  # A loose fit has the fewest features that are only noise.
-_NEGLIGIBLE = 0.05  # Modes that together move ln DEM by less than this are left out.
+_NEGLIGIBLE = 0.1  # Modes that together move ln DEM by less than this are left out.
 
 
 class Peak(NamedTuple):
@@ -83,7 +94,7 @@ class Smooth:
         self._limits = chi2_levels(POOR_FIT_PROBABILITY, len(model.norms))
         self._modes = prior_modes(model, length, amplitude)
         # The Jacobian of the intensities with respect to c is this matrix times the DEM.
-        self._products = (model.forward[:, None] * self._modes.T).reshape(-1, len(model.logt)).copy()
+        self._products = for_rough_multiply((model.forward[:, None] * self._modes.T).reshape(-1, len(model.logt)))
 
     def __call__(self, tile: Tile) -> Fit:
         start, model = self._exact(tile), self._model
@@ -92,7 +103,7 @@ class Smooth:
         _fit(
             sized(n), self.peak, model.forward, model.logt, model.weights, self._modes, self._products,
             start.coefficients, start.basis, tile.intensity, tile.variance, self._limits[tile.used],
-            empty_blocks(3 * WIDTH, max(n * (n + 1) // 2, len(self._products))), dem, converged,
+            empty_blocks(3 * WIDTH, max(n * (n + 1) // 2, 6 * len(self._products))), dem, converged,
         )  # fmt: skip
         return Fit(dem, start.converged & (converged > 0))
 
@@ -190,7 +201,7 @@ def _fit(
         for _ in range(_MAX_STEPS):
             if not any_lane(working):
                 break
-            multiply(products, dem, jacobian, n * rank, nodes)
+            rough_multiply(products, dem, jacobian)  # It only steers. The fit itself is judged in full precision.
             for i in range(n):
                 residual[i] = data[i] - model[i]
             _gauss_newton(jacobian, residual, variance, c, normal, factor, work, change, n, rank)

@@ -5,7 +5,7 @@ import secrets
 import threading
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,12 +13,11 @@ from numpy.typing import ArrayLike
 from ._compile import sized
 from ._exact import Exact
 from ._fir import Fir
-from ._flags import Flag
 from ._forward import POOR_FIT_PROBABILITY, Model, build_model, chi2_levels
-from ._memory import require_memory
-from ._resample import scatter
+from ._memory import claim_pages, require_memory
+from ._resample import resampled_deviation
 from ._smooth import Smooth
-from ._summary import CHI2, FLAGS, EMWMT, TOTAL_EM, summarise
+from ._summary import CHI2, EMWMT, TOTAL_EM, summarise
 from ._threads import for_each, thread_count, whole_number
 from ._tile import checked_data, empty_aligned, make_tile, read_tile, tile_spans
 
@@ -48,6 +47,16 @@ class Solution:
     total_em_error: np.ndarray | None = None
     #: The standard deviation of `emwmt` over the samples, in K, or `None`.
     emwmt_error: np.ndarray | None = None
+
+
+class _Output(NamedTuple):
+    maps: np.ndarray
+    flags: np.ndarray
+    cube: np.ndarray
+
+    @classmethod
+    def empty(cls, nodes: int, pixels: int) -> "_Output":
+        return cls(np.empty((3, pixels)), np.empty(pixels, np.uint16), empty_aligned(nodes, pixels))
 
 
 class Solver:
@@ -107,23 +116,25 @@ class Solver:
             f"The result for {pixels:,} pixels",
             "Pass cube=False, or solve a part at a time.",
         )
-        dem, maps, flags = empty_aligned(nodes, pixels), np.empty((3, pixels)), np.empty(pixels, np.uint16)
-        spread = np.empty((nodes + 2, pixels if self.samples else 0))
+        maps, flags, dem = whole = _Output.empty(nodes, pixels)
+        claim_pages(dem, threads)
+        claim_pages(maps, threads)
+        spread = np.empty((nodes + 3, pixels if self.samples else 0))
         interrupted = threading.Event()
 
         def work(span: slice) -> None:
             data, noise = read_tile(values, span), read_tile(errors, span)
             size = span.stop - span.start
             if size == data.shape[1]:
-                summary = self._invert_tile(data, noise, dem, span.start)
-            else:  # The last block would run past the end of the cube.
-                padded = np.empty((nodes, data.shape[1]))
-                summary = self._invert_tile(data, noise, padded, 0)
-                dem[:, span] = padded[:, :size]
-            maps[:, span], flags[span] = summary[:FLAGS, :size], summary[FLAGS, :size]
+                self._invert_tile(data, noise, whole, span.start)
+            else:  # The last block would run past the end of the arrays.
+                padded = _Output.empty(nodes, data.shape[1])
+                self._invert_tile(data, noise, padded, 0)
+                for array, part in zip(whole, padded, strict=True):
+                    array[..., span] = part[..., :size]
             if self.samples:
-                errors_of_tile = self._resample(data, noise, first_pixel + span.start, nodes, interrupted)
-                spread[:, span] = np.where(np.isnan(summary[CHI2]), np.nan, errors_of_tile)[:, :size]
+                deviation = self._resample(data, noise, first_pixel + span.start, nodes, interrupted)
+                spread[:, span] = np.where(np.isnan(maps[CHI2, span]), np.nan, deviation[:, :size])
             if progress is not None:
                 progress(size)
 
@@ -139,36 +150,32 @@ class Solver:
             total_em=maps[TOTAL_EM].reshape(shape),
             emwmt=maps[EMWMT].reshape(shape),
             dem_error=spread[:nodes].reshape(nodes, *shape) if self.samples and cube else None,
-            total_em_error=spread[-2].reshape(shape) if self.samples else None,
-            emwmt_error=spread[-1].reshape(shape) if self.samples else None,
+            total_em_error=spread[nodes + TOTAL_EM].reshape(shape) if self.samples else None,
+            emwmt_error=spread[nodes + EMWMT].reshape(shape) if self.samples else None,
         )
 
-    def _invert_tile(self, intensity: np.ndarray, error: np.ndarray, cube: np.ndarray, offset: int) -> np.ndarray:
-        """Write the DEMs into ``cube``, and return their summary."""
+    def _invert_tile(self, intensity: np.ndarray, error: np.ndarray, out: _Output, offset: int) -> None:
         tile = make_tile(self.model, intensity, error)
         coefficients, converged, basis = self._method(tile)
-        summary = np.empty((4, tile.size))
         summarise(
-            sized(len(intensity)), coefficients, basis, tile.scale, intensity, error, self._forward,
-            self.model.logt, self.model.weights, self._limits.take(tile.used), self.min_channels, summary, cube, offset,
+            sized(len(intensity)), coefficients, basis, tile.scale, intensity, error, self._forward, self.model.logt,
+            self.model.weights, self._limits, tile.used, converged, self.min_channels, *out, offset,
         )  # fmt: skip
-        if not converged.all():
-            summary[FLAGS] += int(Flag.NOT_CONVERGED) * (~converged & np.isfinite(summary[CHI2]))
-        return summary
 
     def _resample(
         self, intensity: np.ndarray, error: np.ndarray, first_pixel: int, nodes: int, interrupted: threading.Event
     ) -> np.ndarray:
-        """The scatter of the DEM at ``nodes`` nodes, the total EM and the median, as rows."""
-        rows = np.empty((nodes + 2, intensity.shape[1]))
+        """The scatter of the DEM at ``nodes`` nodes, and then of the maps."""
+        rows = np.empty((nodes + 3, intensity.shape[1]))
+        out = _Output(rows[nodes:], np.empty(intensity.shape[1], np.uint16), rows[:nodes])
 
         def invert(noisy: np.ndarray) -> np.ndarray:
             if interrupted.is_set():
                 raise KeyboardInterrupt
-            rows[nodes:] = self._invert_tile(noisy, error, rows[:nodes], 0)[[TOTAL_EM, EMWMT]]
+            self._invert_tile(noisy, error, out, 0)
             return rows
 
-        return scatter(invert, intensity, error, first_pixel, self.samples, self.seed)
+        return resampled_deviation(invert, intensity, error, first_pixel, self.samples, self.seed)
 
 
 def solve(

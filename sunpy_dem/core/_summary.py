@@ -12,24 +12,26 @@ from ._simd import (
     Lanes,
     Rows,
     block,
+    get_lane,
     lanes,
     load,
     maximum,
     minimum,
     rows_from,
     scratch,
+    set_lane,
     sqrt,
     store,
     stream,
     where,
 )
 
-#: The rows of a summary.
-CHI2, TOTAL_EM, EMWMT, FLAGS = range(4)
+#: The rows of ``maps``.
+CHI2, TOTAL_EM, EMWMT = range(3)
 
 _POOR_FIT, _DROPPED = int(Flag.POOR_FIT), int(Flag.DROPPED_CHANNEL)
 _TOO_FEW, _ZERO = int(Flag.TOO_FEW_CHANNELS), int(Flag.CONSISTENT_WITH_ZERO)
-_OUT_OF_RANGE = int(Flag.OUT_OF_RANGE)
+_OUT_OF_RANGE, _NOT_CONVERGED = int(Flag.OUT_OF_RANGE), int(Flag.NOT_CONVERGED)
 _STAGED_ROWS = 1024  # Several blocks go to each plane of the cube at once: memory is slow for short runs.
 
 
@@ -82,18 +84,25 @@ def summarise(
     logt: np.ndarray,
     weights: np.ndarray,
     limits: np.ndarray,
+    counts: np.ndarray,
+    converged: np.ndarray,
     min_channels: int,
-    summary: np.ndarray,
+    maps: np.ndarray,
+    all_flags: np.ndarray,
     cube: np.ndarray,
     offset: int,
 ) -> None:
-    """Fill ``summary`` (row, pixel), and ``cube`` (node, pixel) from column ``offset`` unless it is empty."""
+    """From column ``offset`` on, fill ``maps`` (row, pixel), ``all_flags``, and ``cube`` (node, pixel) unless it is empty."""
     channels, pixels, nodes = len(sized_channels), len(scales), len(logt)
     run = max(1, _STAGED_ROWS // nodes) if len(cube) else 1
     model, staged, staged_scales = scratch(channels), scratch(run * nodes), scratch(run)
+    spare, slot = scratch(1), 0
     for b in range(len(coefficients)):
         start = b * WIDTH
-        dem, scale, limit = rows_from(staged, b % run * nodes), load(scales, start), load(limits, start)
+        dem, scale = rows_from(staged, slot * nodes), load(scales, start)
+        for lane in range(WIDTH):
+            set_lane(spare, 0, lane, limits[np.uintp(counts[start + lane])])
+        limit = spare[0]
         expand(block(coefficients, b), basis, dem, nodes, channels)
         multiply(forward, dem, model, channels, len(logt))
         chi2 = chi2_of_zero = used = lanes(0.0)
@@ -118,13 +127,19 @@ def summarise(
             + where(enough & ~solved, _OUT_OF_RANGE, 0)
         )
         median = quantile_logt(dem, logt, where(solved, 0.5 * total, 0.0))
-        store(summary, CHI2 * pixels + start, where(solved, chi2 / used, np.nan))
-        store(summary, TOTAL_EM * pixels + start, total * scale)
-        store(summary, EMWMT * pixels + start, where(median > -np.inf, exp(np.log(10.0) * median), np.nan))
-        store(summary, FLAGS * pixels + start, flags)
-        staged_scales[b % run] = scale
-        if b % run == run - 1 or b == len(coefficients) - 1:
-            _write_cube(staged, staged_scales, b % run + 1, cube, offset + (b - b % run) * WIDTH)
+        store(maps, CHI2 * len(all_flags) + offset + start, where(solved, chi2 / used, np.nan))
+        store(maps, TOTAL_EM * len(all_flags) + offset + start, total * scale)
+        store(maps, EMWMT * len(all_flags) + offset + start, where(median > -np.inf, exp(np.log(10.0) * median), np.nan))
+        spare[0] = flags
+        for lane in range(WIDTH):
+            bits = int(get_lane(spare, 0, lane))
+            unfinished = not converged[start + lane] and not bits & (_TOO_FEW | _OUT_OF_RANGE)
+            all_flags[offset + start + lane] = bits + _NOT_CONVERGED * unfinished
+        staged_scales[slot] = scale
+        slot += 1
+        if slot == run or b == len(coefficients) - 1:
+            _write_cube(staged, staged_scales, slot, cube, offset + start - (slot - 1) * WIDTH)
+            slot = 0
 
 
 @step

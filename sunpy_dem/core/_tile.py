@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ._compile import kernel
+from ._compile import kernel, step
 from ._forward import Model
-from ._simd import WIDTH, block, get_lane, lanes, load, maximum, minimum, set_lane, store, where
+from ._simd import WIDTH, Rows, block, get_lane, lanes, load, maximum, minimum, scratch, set_lane, store, where
 from ._threads import spans
 
-TILE_PIXELS = 32768
+TILE_PIXELS = 4096
 #: The variance of a channel that is left out: large enough to lose it in rounding.
 MISSING = 1e60
 # Errors below this share of a pixel's signal are beyond double precision in the normal equations.
@@ -88,16 +88,43 @@ def fill_block(values: np.ndarray) -> np.ndarray:
     return np.concatenate([values, values[..., -1:].repeat(missing, axis=-1)], axis=-1) if missing else values
 
 
+@step
+def gather(blocks: np.ndarray, pixels: np.ndarray, index: int, out: Rows, rows: int) -> None:
+    """Copy out one block's worth of ``pixels``. With no ``pixels``, that is the block as it stands."""
+    if not len(pixels):
+        for row in range(rows):
+            out[row] = block(blocks, index)[row]
+        return
+    for lane in range(WIDTH):
+        pixel = pixels[index * WIDTH + lane]
+        copy_pixel(block(blocks, pixel // WIDTH), pixel % WIDTH, out, lane, rows)
+
+
+@step
+def scatter(values: Rows, pixels: np.ndarray, index: int, blocks: np.ndarray, rows: int) -> None:
+    """The reverse of `gather`."""
+    if not len(pixels):
+        for row in range(rows):
+            block(blocks, index)[row] = values[row]
+        return
+    for lane in range(min(WIDTH, len(pixels) - index * WIDTH)):
+        pixel = pixels[index * WIDTH + lane]
+        copy_pixel(values, lane, block(blocks, pixel // WIDTH), pixel % WIDTH, rows)
+
+
+@step
+def copy_pixel(source: Rows, source_lane: int, target: Rows, target_lane: int, rows: int) -> None:
+    for row in range(rows):
+        set_lane(target, row, target_lane, get_lane(source, row, source_lane))
+
+
 @kernel
 def _move(blocks: np.ndarray, packed: np.ndarray, pixels: np.ndarray, unpack: bool) -> None:
-    for slot in range(len(pixels)):
-        home, lane = block(blocks, pixels[slot] // WIDTH), pixels[slot] % WIDTH
-        away = block(packed, slot // WIDTH)
-        for row in range(blocks.shape[1]):
-            if unpack:
-                set_lane(home, row, lane, get_lane(away, row, slot % WIDTH))
-            else:
-                set_lane(away, row, slot % WIDTH, get_lane(home, row, lane))
+    for b in range(-(-len(pixels) // WIDTH)):
+        if unpack:
+            scatter(block(packed, b), pixels, b, blocks, blocks.shape[1])
+        else:
+            gather(blocks, pixels, b, block(packed, b), blocks.shape[1])
 
 
 class Tile(NamedTuple):
@@ -138,9 +165,9 @@ def make_tile(model: Model, intensity: np.ndarray, error: np.ndarray) -> Tile:
     """Scale float64 arrays of shape (channel, pixel) that hold a whole number of blocks."""
     channels, pixels = intensity.shape
     scaled, variance = empty_blocks(pixels, channels), empty_blocks(pixels, channels)
-    scale, used = np.empty(pixels), np.empty(pixels)
+    scale, used = np.empty(pixels), np.empty(pixels, np.intp)
     _scale_pixels(intensity, error, 1 / model.norms, scaled, variance, scale, used)
-    return Tile(scaled, variance, scale, used.astype(np.intp))
+    return Tile(scaled, variance, scale, used)
 
 
 @kernel
@@ -160,7 +187,7 @@ def _scale_pixels(
     three sigma, so that noise in an insensitive channel does not set the scale. The least scale is
     the noise of the most sensitive channel.
     """
-    channels, pixels = intensity.shape
+    (channels, pixels), tally = intensity.shape, scratch(1)
     for b in range(len(scaled)):
         data, noise = block(scaled, b), block(variance, b)
         scale = count = lanes(0.0)
@@ -181,4 +208,6 @@ def _scale_pixels(
             data[i] = where(sigma < _GREATEST_ERROR, maximum(data[i] * inverse, -_GREATEST_ERROR), 0.0)
             noise[i] = where(noise[i] < 0.0, MISSING, sigma * sigma)
         store(scales, b * WIDTH, scale)
-        store(counts, b * WIDTH, count)
+        tally[0] = count
+        for lane in range(WIDTH):
+            counts[b * WIDTH + lane] = get_lane(tally, 0, lane)
