@@ -68,7 +68,9 @@ def main() -> None:
         to_maps([image.submap([2000, 2000] * u.pix, top_right=[2050, 2050] * u.pix) for image in sunpy.map.Map(folder)])
         for _ in range(2):
             report("Aligned Maps to Maps, cube=False", partial(to_maps, maps, cube=False))
-            report("Misaligned Rice files to maps on disk", partial(to_maps, folder, cube=False, out=out, overwrite=True))
+            report(
+                "Misaligned Rice files to maps on disk", partial(to_maps, folder, cube=False, out=out, overwrite=True)
+            )
         report("Aligned Maps, streaming the cube to disk", partial(to_maps, maps, out=out, overwrite=True))
 
     print("Maps to Maps with cube=False. Rows are taken evenly from the whole disk.")

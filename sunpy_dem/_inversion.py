@@ -157,7 +157,8 @@ def _solved_strips(
     if is_lazy(stack.intensity):
         import dask
 
-        stack = stack._with(*dask.compute(stack.intensity, stack._noise), stack._grid)
+        intensity, noise = dask.compute(stack.intensity, stack._noise)
+        stack = stack._with(intensity, noise, stack._grid)
     row_length = math.prod(stack._grid.shape[1:])
     for rows in strips_of(stack._grid, len(solver.model.logt)):
         strip = stack._rows(rows)

@@ -43,4 +43,4 @@ def lazy_solution(solver: Solver, intensity: Any, error: Any, cube: bool) -> Sol
         for name, example in examples.items():
             parts[name].append(da.from_delayed(solved[name], (*example.shape[:-1], rows, *shape[1:]), example.dtype))
     arrays = {name: da.concatenate(parts[name], axis=example.ndim - 1) for name, example in examples.items()}
-    return Solution(logt=solver.model.logt.copy(), **({"dem": None} | arrays))
+    return Solution(logt=solver.model.logt.copy(), dem=arrays.pop("dem", None), **arrays)

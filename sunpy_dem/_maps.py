@@ -1,5 +1,6 @@
 """Arrays on a grid as Maps and cubes that are ready to plot."""
 
+from contextlib import suppress
 from typing import Any
 
 import astropy.units as u
@@ -16,8 +17,8 @@ from ._stack import is_lazy
 _SAMPLE = 100_000
 
 
-def log_limits(data: Any, percentiles: tuple[float, float] = (1, 99.8)) -> tuple[float, float] | tuple[None, None]:
-    """A colour range that covers most positive values."""
+def log_limits(data: Any, percentiles: tuple[float, float] = (1, 99.8)) -> tuple[Any, Any]:
+    """A colour range that covers most positive values. For a Dask array it is left open."""
     if is_lazy(data):
         return None, None
     stride = max(1, int((data.size / _SAMPLE) ** (1 / max(data.ndim, 1))))
@@ -48,10 +49,8 @@ def _style(kind: str, data: Any) -> tuple[Any, Normalize]:
 def map_cards(grid: Grid, unit: Any, title: str) -> dict[str, Any]:
     """The header of a map on ``grid``."""
     text = u.Unit(unit).to_string()
-    try:
+    with suppress(ValueError):  # FITS has no DN, but sunpy reads it.
         text = u.Unit(unit).to_string("fits")
-    except ValueError:  # FITS has no DN, but sunpy reads it.
-        pass
     return grid.cards | {"BUNIT": text, "BTYPE": title, "ORIGIN": "sunpy_dem"}
 
 

@@ -212,7 +212,7 @@ class DEMResult:
             "Channels": ", ".join(self.response.channels),
             "Pixels": " x ".join(map(str, self._grid.shape)) or "one",
             "Date": self._grid.date_text or "not given",
-            "Method": f"{self.meta['method']}, {len(self.logt)} nodes from log T = {self.logt[0]:g} to {self.logt[-1]:g}",
+            "Method": f"{self.meta['method']}, {len(self.logt)} nodes, log T = {self.logt[0]:g} to {self.logt[-1]:g}",
         }
         if is_lazy(solution.chi2):
             return rows | {"State": "not computed yet"}

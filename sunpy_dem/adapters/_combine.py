@@ -43,7 +43,7 @@ def combine(
     -------
     IntensityStack
     """
-    stacks = [stacks] if isinstance(stacks, IntensityStack) else list(stacks)
+    stacks = list(stacks) if isinstance(stacks, Iterable) else []
     if not stacks or not all(isinstance(stack, IntensityStack) for stack in stacks):
         raise TypeError("combine takes a list of IntensityStacks. Make them with from_aia, from_eis or from_xrt.")
     response = joined([stack.response for stack in stacks])
@@ -54,7 +54,8 @@ def combine(
     shape = (2, len(response.channels), *target.shape)
     require_memory(8 * int(np.prod(shape, dtype=float)), "The combined stack", "Choose a smaller or coarser grid.")
     intensity, noise = np.empty(shape)
-    calibration, oversampling = {}, []
+    calibration = {}
+    oversampling: list[float] = []
     for stack, placement in zip(stacks, placements, strict=True):
         for own, name in enumerate(stack.channels):
             index, shared = len(oversampling), stack._oversampling[own]
@@ -101,7 +102,5 @@ def _placement(stack: IntensityStack, target: Grid, rotate: bool) -> Placement:
         and target.date is not None
         and (apart := abs((source.date - target.date).sec)) > _EVOLUTION
     ):
-        warn(
-            f"The times are far apart: {name} is {apart / 3600:.1f} hours from the grid's. The corona will have changed."
-        )
+        warn(f"The times are far apart: {name} is {apart / 3600:.1f} hours from the grid's. The corona evolves.")
     return place(source, target, name, rotate=rotate)

@@ -83,7 +83,7 @@ class Counts:
     mask: Any
     grid: Grid
     #: The header's BLANK. It survives on float data, where FITS readers ignore it.
-    blank: float | None
+    blank: Any
     #: From the stored values to raw DN in one readout pixel.
     to_counts: float
     #: From those raw DN to the stack's unit.
@@ -97,7 +97,9 @@ class Counts:
 
     @classmethod
     def of(cls, image: Any, grid: Grid, **calibration: Any) -> "Counts":
-        return cls(describe(image), image.data, image.mask, grid, image.meta.get("blank"), **calibration)
+        blank = image.meta.get("blank")
+        blank = blank if isinstance(blank, int | float | np.number) and blank else None  # Zero is a real count.
+        return cls(describe(image), image.data, image.mask, grid, blank, **calibration)
 
 
 def _calibrate(counts: Counts, data: Any, mask: Any, out: tuple[np.ndarray, np.ndarray], threads: int | None) -> None:
@@ -112,10 +114,12 @@ def _calibrate(counts: Counts, data: Any, mask: Any, out: tuple[np.ndarray, np.n
     def work(rows: slice) -> None:
         with np.errstate(all="ignore"):
             raw = np.ma.filled(data[rows].astype(np.float32), np.nan)
-            bad = raw == counts.blank if isinstance(counts.blank, int) and counts.blank < 0 else False
+            if counts.blank is not None:
+                raw[raw == counts.blank] = np.nan
+            if mask is not None:
+                raw[np.broadcast_to(mask, data.shape)[rows].astype(bool)] = np.nan
             raw *= counts.to_counts
-            bad = bad | (raw <= counts.valid[0]) | (raw >= counts.valid[1])
-            raw[bad if mask is None else bad | np.broadcast_to(mask, data.shape)[rows].astype(bool)] = np.nan
+            raw[(raw <= counts.valid[0]) | (raw >= counts.valid[1])] = np.nan
             np.multiply(raw, counts.to_rate, out=out[0][rows])
             np.multiply(np.sqrt(counts.variance(raw)), counts.to_rate, out=out[1][rows])
 

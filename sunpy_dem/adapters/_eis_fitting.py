@@ -105,7 +105,8 @@ def read_hdf5(path: Path, wanted: Sequence[str] | None) -> list[Any]:
             found, complaint = None, str(error)
         if found is None:
             raise OSError(
-                f"eispac could not read {path} ({complaint}). It needs a .fit.h5 file, or a .data.h5 file beside its .head.h5."
+                f"eispac could not read {path} ({complaint}). "
+                "It needs a .fit.h5 file, or a .data.h5 file beside its .head.h5."
             )
         return found
 

@@ -16,7 +16,7 @@ from ..response import TemperatureResponse
 from ..response._aia import CAMERAS, count_variance
 from ..response._labels import parse_line
 from ..response._units import EM_UNIT
-from ..response._xrt import xrt_variance, dn_per_photon
+from ..response._xrt import dn_per_photon, xrt_variance
 
 
 def log_normal(logt: ArrayLike, centre: ArrayLike, width: ArrayLike, total_em: Any) -> np.ndarray:

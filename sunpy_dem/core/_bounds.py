@@ -62,8 +62,7 @@ def em_bounds(
         tile = make_tile(model, read_tile(values, span), read_tile(errors, span))
         with np.errstate(all="ignore"):
             found = _bound_tile(model, tile, cost, radii[tile.used])
-        for whole, part in zip((lower, upper, flags), found, strict=True):
-            whole[span] = part[: span.stop - span.start]
+        lower[span], upper[span], flags[span] = (part[: span.stop - span.start] for part in found)
 
     for_each(work, tile_spans(model, len(flags), thread_count(threads), cost=_COST), threads)
     return lower.reshape(shape), upper.reshape(shape), flags.reshape(shape)

@@ -118,7 +118,9 @@ def minimise(
             rounding = 1e-13 * abs(psi) + 1e-15 * dot(y, y, n) if steps > bold else lanes(np.inf)
             for _ in range(_MAX_SHORTENINGS):
                 update_active_set(tables, trial, sets, node_work, gram, n)
-                new_psi, strength, reached, gradient2 = _assess(gram, data, variance, precision, trial, target, least, n)
+                new_psi, strength, reached, gradient2 = _assess(
+                    gram, data, variance, precision, trial, target, least, n
+                )
                 rose = working & (new_psi > psi + 10.0 * rounding)
                 if not any_lane(rose):
                     break

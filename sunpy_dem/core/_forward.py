@@ -136,7 +136,7 @@ def build_model(
     forward = forward_matrix(values, grid, nodes)
     peaks = forward.max(axis=1)
     if not peaks.all():
-        name = names[peaks.argmin()] if names else f"channel {peaks.argmin()} (counting from 0)"
+        name = names[int(peaks.argmin())] if names else f"channel {peaks.argmin()} (counting from 0)"
         raise ValueError(
             f"The response of {name} is zero everywhere between log T = "
             f"{nodes[0]:g} and {nodes[-1]:g}. Leave that channel out, or widen logt."

@@ -92,7 +92,7 @@ def summarise(
     cube: np.ndarray,
     offset: int,
 ) -> None:
-    """From column ``offset`` on, fill ``maps`` (row, pixel), ``all_flags``, and ``cube`` (node, pixel) unless it is empty."""
+    """From column ``offset`` on, fill ``maps``, ``all_flags``, and ``cube`` (node, pixel) unless it is empty."""
     channels, pixels, nodes = len(sized_channels), len(scales), len(logt)
     run = max(1, _STAGED_ROWS // nodes) if len(cube) else 1
     model, staged, staged_scales = scratch(channels), scratch(run * nodes), scratch(run)
@@ -129,7 +129,9 @@ def summarise(
         median = quantile_logt(dem, logt, where(solved, 0.5 * total, 0.0))
         store(maps, CHI2 * len(all_flags) + offset + start, where(solved, chi2 / used, np.nan))
         store(maps, TOTAL_EM * len(all_flags) + offset + start, total * scale)
-        store(maps, EMWMT * len(all_flags) + offset + start, where(median > -np.inf, exp(np.log(10.0) * median), np.nan))
+        store(
+            maps, EMWMT * len(all_flags) + offset + start, where(median > -np.inf, exp(np.log(10.0) * median), np.nan)
+        )
         spare[0] = flags
         for lane in range(WIDTH):
             bits = int(get_lane(spare, 0, lane))

@@ -24,8 +24,7 @@ def checked_data(
     intensity: ArrayLike, error: ArrayLike, channels: int
 ) -> tuple[np.ndarray, np.ndarray, tuple[int, ...]]:
     """Intensities and errors as (channel, pixel), without a copy where possible, and the pixels' shape."""
-    values, errors = (array if np.ma.isMaskedArray(array) else np.asarray(array) for array in (intensity, error))
-    assert isinstance(values, np.ndarray) and isinstance(errors, np.ndarray)
+    values, errors = (np.asanyarray(a) if np.ma.isMaskedArray(a) else np.asarray(a) for a in (intensity, error))
     for name, array in (("intensity", values), ("error", errors)):
         if array.dtype.kind not in "fiu":
             raise TypeError(f"{name} must hold real numbers, not {array.dtype}.")

@@ -69,12 +69,15 @@ def result_from(description: Mapping[str, Any], arrays: Mapping[str, np.ndarray]
         meta=description["response_meta"],
     )
     # Maps are read at once, in this machine's byte order. Cubes stay on disk until they are used.
-    fields = {name: np.array(arrays[name], float).reshape(grid.shape) for name in MAPS if name in arrays}
+    fields: dict[str, Any] = {
+        name: np.array(arrays[name], float).reshape(grid.shape) for name in MAPS if name in arrays
+    }
     fields["flags"] = fields["flags"].astype(np.uint16)
-    solution = Solution(logt=np.array(description["logt"]), **fields, **{name: arrays.get(name) for name in CUBES})
+    fields |= {name: arrays.get(name) for name in CUBES}
+    solution = Solution(logt=np.array(description["logt"]), **fields)
     stack = None
     if (stored := description["stack"]) is not None:
-        data = (arrays[name] for name in DATA)
-        stack = IntensityStack(*data, response, grid, systematic=stored["systematic"], meta=stored["meta"])
+        intensity, noise = (arrays[name] for name in DATA)
+        stack = IntensityStack(intensity, noise, response, grid, systematic=stored["systematic"], meta=stored["meta"])
         stack._oversampling[:] = stored["oversampling"]
     return DEMResult(solution, grid, response, stack, description["provenance"])

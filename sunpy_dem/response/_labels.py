@@ -7,7 +7,8 @@ from typing import NamedTuple
 #: Catalogues differ by up to 0.02 angstrom, and people round to 0.1. EIS resolves 0.06.
 WAVELENGTH_TOLERANCE = 0.055
 
-_ROMAN = [tens + ones for tens in ("", "X", "XX", "XXX") for ones in ",I,II,III,IV,V,VI,VII,VIII,IX".split(",")]
+_ONES = ("", "I", "II", "III", "IV", "V", "VI", "VII", "VIII", "IX")
+_ROMAN = [tens + ones for tens in ("", "X", "XX", "XXX") for ones in _ONES]
 _LINE = re.compile(
     r"(?:eis[\s_]+)?([a-z]{1,2}?)(?:[\s_]*(\d{1,2})[\s_]+|[\s_]*([ivx]+)[\s_]*)(\d{1,4}(?:[.,_]\d+)?)\s*(?:a|å|aa|angstrom)?"
 )

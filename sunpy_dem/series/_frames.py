@@ -145,7 +145,8 @@ def _on_cluster(
     jobs: Sequence[tuple[list[Image], Path | None]], recipe: Recipe, client: Any, threads: int | None, distributed: Any
 ) -> Iterator[tuple[int, Outcome]]:
     """A worker runs one task on each of its threads, so a task keeps to one. Dask repeats a lost worker's tasks."""
-    waiting, running = enumerate(jobs), {}
+    waiting = enumerate(jobs)
+    running: dict[Any, int] = {}
     finished = distributed.as_completed(loop=client.loop)
 
     def top_up() -> None:

@@ -24,7 +24,7 @@ from ..core._memory import require_memory
 from ..io._files import load
 from ..response._units import EM_UNIT
 from ._batch import run_batch
-from ._frames import make_recipe, solve_frames
+from ._frames import Outcome, make_recipe, solve_frames
 from ._grouping import Skipped, group_images
 
 _MOST_WARNINGS = 5
@@ -39,7 +39,7 @@ class DEMSeries:
 
     def __init__(self, frames: list[DEMResult | Path], skipped: list[Skipped]) -> None:
         self._frames = frames
-        #: Each image that was not used: its ``source``, the ``reason``, and whether it ``failed`` or was just not needed.
+        #: Each image that was not used: its ``source``, the ``reason``, and whether it ``failed``.
         self.skipped: list[Skipped] = skipped
 
     def __len__(self) -> int:
@@ -166,6 +166,7 @@ def invert_series(
         groups, calibration, track, logt=logt, method=method, cube=cube, samples=samples, seed=seed, settings=settings
     )
     frames: dict[int, Any] = {}
+    outcomes: Iterator[tuple[int, Any, Outcome]]
     if out is None:
         values = (len(recipe.inversion["logt"]) * cube + 4) * (2 if samples else 1) + len(recipe.channels) * cube
         require_memory(

@@ -38,7 +38,7 @@ def curve_at(result: DEMResult, where: Any) -> Curve:
     with recording(quiet=True):
         mean = average_region(stack, solved if count else mask)
     if not count:
-        return Curve(result.logt, *np.full((2, len(result.logt)), np.nan), mean, "Not solved")
+        return Curve(result.logt, result.logt * np.nan, result.logt * np.nan, mean, "Not solved")
     dem = np.asarray(solution.dem)[:, solved].mean(axis=1)
     if solution.dem_error is not None:
         variance = np.asarray(solution.dem_error)[:, solved] ** 2
@@ -60,7 +60,7 @@ def _resampled_variance(result: DEMResult, pixels: np.ndarray) -> np.ndarray:
     stride = -(-np.count_nonzero(pixels) // 16)
     intensity, noise = (np.asarray(array)[:, pixels][:, ::stride] for array in (stack.intensity, stack._noise))
     some = IntensityStack(intensity, noise, stack.response, systematic=stack._systematic)
-    return np.square(solver(some.intensity, some.error, threads=1).dem_error)
+    return np.asarray(solver(some.intensity, some.error, threads=1).dem_error) ** 2
 
 
 def plot_dem(result: DEMResult, where: Any = None, *, axes: Any = None, loci: bool = True) -> Any:
@@ -108,7 +108,7 @@ def _draw_loci(stack: IntensityStack, logt: np.ndarray, axes: Any, ceiling: floa
     """Returns the highest of the curves' lowest points."""
     named = len(stack.channels) <= _LEGEND_CHANNELS
     styles = itertools.cycle(itertools.product(CHANNEL_DASHES, CHANNEL_COLOURS))
-    lowest = []
+    lowest: list[float] = []
     for name, intensity, response in zip(stack.channels, stack.intensity, stack.response.values, strict=True):
         dashes, colour = next(styles)
         if intensity > 0:

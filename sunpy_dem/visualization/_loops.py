@@ -50,7 +50,9 @@ def plot_loop_dem(result: DEMResult, *, axes: Any = None, vmax: float | None = N
     cmap = mpl.colormaps["viridis"].with_extremes(bad="0.55")
     norm = LogNorm(top / 100, top)
     mesh = axes.pcolormesh(distance, result.logt, np.maximum(dem, norm.vmin), norm=norm, cmap=cmap, rasterized=True)
-    axes.plot(distance, np.log10(_trusted(result, result._solution.emwmt)), color="white", linewidth=1.2, label="Median")
+    axes.plot(
+        distance, np.log10(_trusted(result, result._solution.emwmt)), color="white", linewidth=1.2, label="Median"
+    )
     axes.set(xlabel=label, ylabel=LOGT_LABEL, title=result.meta.get("loop", {}).get("trace", "").capitalize())
     if colorbar:
         axes.figure.colorbar(mesh, ax=axes, label=DEM_LABEL, extend="min")
