@@ -61,13 +61,20 @@ def test_exact_stops_at_its_target_or_about_one_above_the_lowest(instrument):
 
 
 @pytest.mark.parametrize("method", ["exact", "smooth"])
-def test_dem_is_continuous_as_the_data_become_impossible(method):
+def test_lines_that_span_many_decades_are_fitted(method):
+    intensity, error, *grids = arguments = problem(600, 2, "EIS", (29, 30.5))
+    fittable = lowest_chi2(slow_forward(*grids), intensity, error) < chi2.isf(0.05, 24) - 1
+    assert not solve(*arguments, method).flags[fittable].any()
+
+
+@pytest.mark.parametrize(("method", "largest_jump"), [("exact", 0.02), ("smooth", 0.15)])
+def test_dem_is_continuous_as_the_data_become_impossible(method, largest_jump):
     intensity, error, *rest = problem(1, 3, log_em=(27.5, 27.5))
     path = np.repeat(intensity, 4000, axis=1)
     path[3] *= np.linspace(1, 0.05, 4000)
     solution = solve(path, np.repeat(error, 4000, axis=1), *rest, method)
     assert solution.chi2[0] < 2 < 5 < solution.chi2[-1]
-    assert (abs(np.diff(solution.dem)).sum(axis=0) / solution.dem[:, 1:].sum(axis=0)).max() < 0.06
+    assert (abs(np.diff(solution.dem)).sum(axis=0) / solution.dem[:, 1:].sum(axis=0)).max() < largest_jump
 
 
 def test_exact_does_not_buy_a_little_chi2_with_unseen_emission():

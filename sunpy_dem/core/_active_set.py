@@ -11,10 +11,12 @@ import numpy as np
 
 from ._compile import step
 from ._forward import Model
-from ._linalg import outer_products
+from ._linalg import multiply, outer_products
 from ._simd import (
     WIDTH,
+    Mask,
     Rows,
+    bits_of,
     differing_columns,
     lowest_bit,
     mask_of,
@@ -64,18 +66,34 @@ def activate_all(tables: NodeTables, sets: np.ndarray, gram: Rows) -> None:
 
 
 @step
-def update_active_set(tables: NodeTables, y: Rows, sets: np.ndarray, changes: Rows, gram: Rows, n: int) -> None:
+def deactivate_all(tables: NodeTables, pixels: Mask, sets: np.ndarray, gram: Rows) -> None:
+    """Have the next update build the matrix of ``pixels`` by addition alone, so that even tiny entries are exact."""
+    for k in range(len(tables.signs)):
+        sets[_ACTIVE, k] &= ~bits_of(pixels)
+    for entry in range(len(tables.full_gram)):
+        gram[entry] = where(pixels, 0.0, gram[entry])
+
+
+@step
+def update_active_set(
+    tables: NodeTables, y: Rows, precise: bool, sets: np.ndarray, changes: Rows, gram: Rows, n: int
+) -> None:
     """
     Make the nodes with A'y > 0 the active ones.
 
-    Single precision is enough for a sign: it can only misplace a node whose emission is zero to
-    seven digits, and such a node adds nothing to the gradient whichever side it is put on.
+    Unless it must be ``precise``, the sign is found in single precision. That can only misplace a node
+    whose emission is zero to seven digits, which no channel with ordinary errors can notice.
     """
-    for k in range(len(tables.signs)):
-        value = single(0.0)
-        for i in range(n):
-            value = multiply_add(tables.signs[k, i], single(y[i]), value)
-        sets[_WANTED, k] = positive_bits(value)
+    if precise:
+        multiply(tables.columns, y, changes, len(tables.signs), n)
+        for k in range(len(tables.signs)):
+            sets[_WANTED, k] = bits_of(changes[k] > 0.0)
+    else:
+        for k in range(len(tables.signs)):
+            value = single(0.0)
+            for i in range(n):
+                value = multiply_add(tables.signs[k, i], single(y[i]), value)
+            sets[_WANTED, k] = positive_bits(value)
 
     count = 0
     for first in range(0, len(tables.signs), 64):

@@ -16,7 +16,7 @@ continues the middle term of psi as a parabola, so that psi always has a minimum
 
 import numpy as np
 
-from ._active_set import NodeTables, activate_all, update_active_set
+from ._active_set import NodeTables, activate_all, deactivate_all, update_active_set
 from ._compile import step
 from ._linalg import (
     copy_where,
@@ -52,8 +52,12 @@ from ._tile import gather, scatter
 TOLERANCE = 1e-3
 
 _FIRST_LAMBDA = 25.0  # Typical of real images; it only affects the number of steps.
-_PATIENCE = 20  # After so many careful steps, one that gains nothing beyond rounding ends the search.
-_MAX_STEPS = 300
+# Rounding starts to matter once a channel's error is this small a share of the pixel's scale, as for a
+# cool line in a bright, hot pixel. Only careful steps can finish such a pixel.
+_STIFF = 1e-4
+_PATIENCE = 10  # Steps in a row that gain nothing beyond rounding.
+_NEAR_ENOUGH = 0.05  # The tolerance for a search that rounding has ended.
+_MAX_STEPS = 1000
 _MAX_SHORTENINGS = 20
 
 
@@ -97,7 +101,8 @@ def minimise(
             y[i], precision[i] = 0.0, 1.0 / variance[i]
         found = weighted_dot(data, precision, data, n)
         working = found > target * (1.0 + TOLERANCE)  # Otherwise the DEM is zero.
-        psi, strength = lanes(0.0), lanes(_FIRST_LAMBDA)
+        stiff = dot(precision, precision, n) > _STIFF**-4
+        psi, idle, strength = lanes(0.0), lanes(0.0), lanes(_FIRST_LAMBDA)
         activate_all(tables, sets, gram)
         if len(pixels):
             gather(duals, pixels, b, start, n)
@@ -115,9 +120,12 @@ def minimise(
                 _newton_point(factor, data, variance, y, strength, strength > least, trial, work, n)
             copy_where(~working, y, trial, n)
 
-            rounding = 1e-13 * abs(psi) + 1e-15 * dot(y, y, n) if steps > bold else lanes(np.inf)
+            careful = steps >= bold
+            rounding = _rounding(psi, y, gram, stiff, n) if steps > bold else lanes(np.inf)
             for _ in range(_MAX_SHORTENINGS):
-                update_active_set(tables, trial, sets, node_work, gram, n)
+                if careful and any_lane(stiff & working):
+                    deactivate_all(tables, stiff & working, sets, gram)
+                update_active_set(tables, trial, careful, sets, node_work, gram, n)
                 new_psi, strength, reached, gradient2 = _assess(
                     gram, data, variance, precision, trial, target, least, n
                 )
@@ -132,9 +140,12 @@ def minimise(
 
             for i in range(n):
                 y[i] = trial[i]
-            stalled = (psi - new_psi <= rounding) & (lanes(steps - bold) >= _PATIENCE)
-            finished = working & ((gradient2 < TOLERANCE**2) | stalled)
-            found, psi = where(finished, reached, found), new_psi
+            idle = where(psi - new_psi <= rounding, idle + 1.0, 0.0) if careful else idle
+            finished = working & ((gradient2 < TOLERANCE**2) | (idle > _PATIENCE))
+            if not careful:
+                finished &= ~stiff
+            found = where(finished, where(gradient2 < _NEAR_ENOUGH**2, reached, np.nan), found)
+            psi = new_psi
             working &= ~finished
             if not any_lane(working):
                 break
@@ -142,6 +153,15 @@ def minimise(
         if keep:
             scatter(y, pixels, b, duals, n)
         store(chi2, b * WIDTH, where(working, np.nan, found))
+
+
+@step
+def _rounding(psi: Lanes, y: Rows, gram: Rows, stiff: Mask, n: int) -> Lanes:
+    """The least change in psi that means anything."""
+    size = lanes(0.0)
+    for i in range(n):
+        size += y[i] * y[i] * where(stiff, gram[triangle(i) + i], 1.0)
+    return 1e-13 * abs(psi) + 1e-15 * size
 
 
 @step

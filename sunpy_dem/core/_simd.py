@@ -195,6 +195,12 @@ def any_lane(builder: Any, mask: Any) -> Any:
     return builder.icmp_unsigned("!=", builder.bitcast(mask, _BITS), _BITS(0))
 
 
+@_primitive(_INDEX, _MASK)
+def bits_of(builder: Any, mask: Any) -> Any:
+    """``bits_of(mask)``: the reverse of `mask_of`."""
+    return builder.zext(builder.bitcast(mask, _BITS), cgutils.intp_t)
+
+
 @_primitive(_MASK, _INDEX)
 def mask_of(builder: Any, bits: Any) -> Any:
     """``mask_of(bits)``: the mask with one bit of an integer for each pixel."""

@@ -16,7 +16,7 @@ TILE_PIXELS = 4096
 MISSING = 1e60
 # Errors below this share of a pixel's signal are beyond double precision in the normal equations.
 # Chi-squared is still reported against the errors given.
-_LEAST_ERROR = 1e-7
+_LEAST_ERROR = 1e-12
 _GREATEST_ERROR = 1e20
 
 
