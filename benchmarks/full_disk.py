@@ -1,5 +1,6 @@
 """Time and memory for six 4096 x 4096 images, and how time grows with pixels and threads."""
 
+import gc
 import tempfile
 import threading
 from collections.abc import Callable
@@ -21,6 +22,7 @@ POINTING += [(0.6008, 0.06, -11, -8), (0.6007, -0.14, -7, -1)]
 
 def report(name: str, work: Callable[[], object]) -> None:
     """Wall time, and the peak of resident memory above its level at the start."""
+    gc.collect()
     process, done = psutil.Process(), threading.Event()
     before = peak = process.memory_info().rss
 

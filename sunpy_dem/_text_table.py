@@ -61,7 +61,7 @@ class Column:
 
     def parsed_unit(self) -> u.UnitBase | None:
         try:
-            return u.Unit(self.unit.replace("ergs", "erg").replace("^", "")) if self.unit else None
+            return u.Unit(_plain_unit(self.unit)) if self.unit else None
         except ValueError:
             raise ValueError(
                 f"The unit {self.unit!r} of column {self.name!r} is not understood. Write it like 'erg / (cm2 s sr)'."
@@ -155,11 +155,28 @@ def _find_table(lines: list[str], delimiter: str | None) -> tuple[list[str], dic
             continue
         # A header can hold numbers, such as 171, but it starts with a word.
         has_numbers = len(filled) >= 2 and any(_NUMBER.fullmatch(cell) for cell in filled)
-        if rows or (names and has_numbers and not is_comment and not _is_heading(filled[0])):
+        if names and not rows and _is_heading(names[0]) and (units := _units_row(cells, len(names))):
+            names = [f"{name} [{unit}]" if unit else name for name, unit in zip(names, units, strict=True)]
+        elif rows or (names and has_numbers and not is_comment and not _is_heading(filled[0])):
             rows[number] = cells
         elif len(filled) >= 2 and (not is_comment or not names or _is_heading(filled[0])):
             names = cells
     return (names, rows) if rows else None
+
+
+def _units_row(cells: list[str], columns: int) -> list[str] | None:
+    """The units, if this row under the header holds nothing else."""
+    units = [cell[1:-1] if cell.startswith(("[", "(")) else cell.strip("-") for cell in cells]
+    known = (
+        not _NUMBER.match(unit) and not isinstance(u.Unit(_plain_unit(unit), parse_strict="silent"), u.UnrecognizedUnit)
+        for unit in units
+        if unit
+    )
+    return units if len(cells) == columns and all(known) else None
+
+
+def _plain_unit(text: str) -> str:
+    return text.replace("ergs", "erg").replace("^", "")
 
 
 def _is_heading(cell: str) -> bool:

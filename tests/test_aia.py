@@ -1,5 +1,6 @@
 """AIA calibration, and real observations."""
 
+import threading
 from importlib.resources import files
 
 import aiapy.calibrate
@@ -54,8 +55,6 @@ def test_without_a_network_built_in_figures_are_used_and_recorded():
 
 
 def test_a_hanging_download_is_given_up(monkeypatch):
-    import threading
-
     release = threading.Event()
     monkeypatch.setattr(_degradation, "_aiapy_table", lambda source: release.wait(60))
     monkeypatch.setattr(_degradation, "_DOWNLOAD_PATIENCE", 0.05)

@@ -71,7 +71,7 @@ def test_solar_rotation_agrees_with_sunpy():
 
 
 def test_each_column_of_a_raster_has_its_own_time():
-    """The east end of an hour-long raster is seen last, when the Sun has turned by 9 arcsec."""
+    """The east end of an hour-long raster is seen last, when the Sun has turned by 9.5 arcsec."""
     header = sky_header((20, 40), scale=(2, 1), centre=(0, 0))
     header.update({"crpix1": 1, "crval1": -39, "line_id": "Fe XII 195.119", "bunit": "erg / (cm2 s sr)", "nraster": 40})
     header.update({"date_beg": DATE, "date_end": "2014-01-01T01:00:00"})
@@ -80,7 +80,7 @@ def test_each_column_of_a_raster_has_its_own_time():
     aia_x = sky_xy(sky_wcs((60, 200), centre=(0, 0)), (60, 200))[0]
     joint = sunpy_dem.combine([stack_of(aia_x, 171, centre=(0, 0)), raster])
     lag = sky_xy(joint.wcs, (20, 40))[0][10] - joint.intensity[0, 10]
-    np.testing.assert_allclose(lag, 9.25 * (39.5 - np.arange(40)) / 40, atol=0.15)
+    np.testing.assert_allclose(lag, 9.5 * (39.5 - np.arange(40)) / 40, atol=0.15)
 
 
 def test_pixels_above_the_limb_are_kept():

@@ -1,6 +1,7 @@
 """Built-in and computed responses, against other people's tables."""
 
 import importlib
+import sys
 import tarfile
 from unittest import mock
 
@@ -149,7 +150,7 @@ def test_fiasco_agrees_with_stored_chianti_values(fiasco, tmp_path):
     peaks = theirs.values.max(axis=1, keepdims=True)
     np.testing.assert_allclose(ours.values / peaks, theirs.values / peaks, atol=0.05)
     options = {"abundance": "sun_photospheric_2015_scott", "logt": theirs.logt, "database": tmp_path / "chianti.h5"}
-    assert 3.5 < ours.values[0].max() / fiasco_response(lines[:1], DENSITY, **options).values.max() < 5
+    assert 3.5 < ours.values[3].max() / fiasco_response(lines[3:], DENSITY, **options).values.max() < 5
     with pytest.raises(ValueError, match="CHIANTI has no line"):
         fiasco_response(["Fe XV 0.5"], DENSITY, **options)
 
@@ -174,6 +175,6 @@ def test_xrt_dates_past_its_tables_are_explained():
 
 
 def test_a_missing_extra_is_explained(monkeypatch):
-    monkeypatch.setitem(__import__("sys").modules, "xrtpy.response", None)
+    monkeypatch.setitem(sys.modules, "xrtpy.response", None)
     with pytest.raises(ImportError, match=r"pip install \"\.\[xrt\]\""):
         xrt_response(["Be-thin"], "2012-01-01")

@@ -5,6 +5,7 @@ import os
 import shutil
 import threading
 import time
+from pathlib import Path
 
 import astropy.units as u
 import numpy as np
@@ -92,14 +93,14 @@ def test_tracking_holds_a_feature_still():
     for hours in (0, 1, 2):
         for image in aia_maps((30, 90), date=(Time(DATE) + hours * u.h).isot, centre=(0, 0)):
             x, y = sky_xy(image.wcs, (30, 90))
-            maps.append(edited(image, image.data[0, 0] * (1 + 3 * np.exp(-((x + 15 - 9.25 * hours) ** 2 + y**2) / 8))))
+            maps.append(edited(image, image.data[0, 0] * (1 + 3 * np.exp(-((x + 15 - 9.5 * hours) ** 2 + y**2) / 8))))
     drift = {}
     for track in (False, True):
         series = sunpy_dem.invert_series(maps, calibration=BUILT_IN, track=track, cube=False)
         columns = [center_of_mass(np.nan_to_num(m.data - 2 * np.nanmedian(m.data)).clip(0))[1] for m in series.total_em]
         drift[track] = 0.6 * (columns[2] - columns[0])
         assert (series.times[2] - series.times[0]).sec == pytest.approx(7200)
-    assert drift[False] == pytest.approx(18.5, abs=0.3)
+    assert drift[False] == pytest.approx(19, abs=0.3)
     assert abs(drift[True]) < 0.3
 
 
@@ -222,6 +223,6 @@ def test_workers_read_their_own_files_with_one_thread(client, folder, monkeypatc
 
 def test_a_folder_begun_by_the_first_release_is_recognised(folder, tmp_path):
     (tmp_path / "out").mkdir()
-    shutil.copy(os.path.dirname(__file__) + "/data/batch_1.json", tmp_path / "out" / "sunpy_dem_batch.json")  # noqa: PTH120
+    shutil.copy(Path(__file__).parent / "data" / "batch_1.json", tmp_path / "out" / "sunpy_dem_batch.json")
     with pytest.raises(ValueError, match="other settings: method"):
         sunpy_dem.invert_series(folder, calibration=BUILT_IN, out=tmp_path / "out", method="fir")

@@ -112,6 +112,8 @@ def test_other_columns_and_units(tmp_path):
         tmp_path / "a.csv"
     )
     assert_is_the_lines(tmp_path / "a.csv")
+    in_rows = LINES.replace("error\n", "error\n,[mW / (m2 sr)],mW / (m2 sr)\n")
+    assert_is_the_lines(written(tmp_path, in_rows))
     table["error_model"] = 1
     with pytest.raises(ValueError, match="error_column="):
         sunpy_dem.from_eis(table)

@@ -5,7 +5,7 @@ import tracemalloc
 import astropy.units as u
 import numpy as np
 import pytest
-from scipy.optimize import linprog
+from scipy.optimize import minimize, nnls
 from scipy.stats import chi2
 
 import sunpy_dem
@@ -53,18 +53,27 @@ def test_allocations_do_not_grow_with_the_number_of_samples():
     assert peaks[2] < 1.1 * peaks[1]
 
 
-def cutting_plane_bound(forward, intensity, error, cost, limit):
-    """The least cost @ dem by linear programming, adding tangents to the chi-squared ball until it is met."""
-    matrix, data, radius = forward / error[:, None], intensity / error, np.sqrt(limit)
+def general_bound(forward, intensity, error, cost, limit):
+    """The least cost @ dem, by scipy's SLSQP on the primal problem."""
+    matrix, data = forward / error[:, None], intensity / error
     scale = 1 / np.linalg.norm(matrix, axis=0)
     matrix, cost = matrix * scale, cost * scale
-    normals = [*np.eye(len(data)), *-np.eye(len(data))]
-    while True:
-        found = linprog(cost / abs(cost).max(), np.array(normals) @ matrix, radius + np.array(normals) @ data)
-        residual = matrix @ found.x - data
-        if np.linalg.norm(residual) < 1.0002 * radius:
-            return cost @ found.x
-        normals.append(residual / np.linalg.norm(residual))
+    direction = cost / abs(cost).max()
+    fits = {
+        "type": "ineq",
+        "fun": lambda x: limit - np.sum((matrix @ x - data) ** 2),
+        "jac": lambda x: -2 * (matrix @ x - data) @ matrix,
+    }
+    found = minimize(
+        lambda x: direction @ x,
+        nnls(matrix, data)[0],
+        jac=lambda x: direction,
+        method="SLSQP",
+        bounds=[(0, None)] * len(cost),
+        constraints=fits,
+        options={"maxiter": 3000, "ftol": 1e-12},
+    )
+    return cost @ found.x
 
 
 @pytest.mark.parametrize("limits", [(6.0, 6.4), (6.7, 7.5)])
@@ -76,7 +85,7 @@ def test_bounds_agree_with_a_general_solver(limits):
     forward, cost = slow_forward(*grids), range_weights(LOGT, *limits)
     for p in range(5):
         least, most = (
-            s * cutting_plane_bound(forward, intensity[:, p], error[:, p], s * cost, chi2.isf(0.05, 6)) for s in (1, -1)
+            s * general_bound(forward, intensity[:, p], error[:, p], s * cost, chi2.isf(0.05, 6)) for s in (1, -1)
         )
         assert (lower[p], upper[p]) == pytest.approx((least, most), abs=1e-3 * most)
 
@@ -96,10 +105,10 @@ def test_bounds_hold_the_truth_and_fail_only_where_no_dem_fits(response, confide
 
 
 def test_hot_plasma_is_detected_only_where_there_is_some():
-    dem = log_normal(LOGT, 6.2, 0.1, 1e28)[:, None] + log_normal(LOGT, 7.0, 0.1, [0, 1e28])
+    dem = log_normal(LOGT, 6.2, 0.1, 1e28)[:, None] + log_normal(LOGT, 7.0, 0.1, [0, 1e29])
     lower, upper, _ = em_bounds(simulate(dem, LOGT, aia_response(), seed=0), 5 * u.MK)
     assert lower[0] == 0
-    assert 1e27 < lower[1].value < 1e28 < upper[1].value
+    assert 1e28 < lower[1].value < 1e29 < upper[1].value
 
 
 def test_a_range_that_no_channel_sees_is_unbounded():

@@ -98,6 +98,8 @@ def without_blends(total: np.ndarray, logt: np.ndarray, peak: float) -> np.ndarr
         last = int(np.diff(hot[: rises[0] + 1]).argmin()) + 1
         continued = hot[last] + np.arange(1, len(hot) - last) * (hot[last] - hot[last - 1])
         hot[last + 1 :] = np.minimum(hot[last + 1 :], continued)
+    for side in (hot, cool):  # What is left of far, faint blends.
+        side[:] = np.minimum.accumulate(side)
     return np.exp(logs)
 
 

@@ -75,10 +75,18 @@ def is_fit_result(item: Any) -> bool:
     return hasattr(item, "get_map") and hasattr(item, "fit")
 
 
-def from_fit(fit: Any, wanted: Sequence[str] | None, source: str = "the eispac fit") -> list[LineData]:
+def _main_component(fit: Any, lines: list[Line | None]) -> int:
+    """eispac sets ``main_component`` only in its files, one for each line. Otherwise the template tells."""
+    template = parse_line(Path(str(fit.meta.get("filename_template"))).name.partition(".")[0].replace("__", "_"))
+    if fit.meta.get("read_from_file") or fit.fit["main_component"] or template is None:
+        return int(fit.fit["main_component"])
+    return _component(template, lines) or 0
+
+
+def from_fit(fit: Any, wanted: Sequence[str] | None) -> list[LineData]:
     """The ``wanted`` components of a fit, or else the one that its template is for."""
     lines = [parse_line(label) for label in fit.fit["line_ids"]]
-    components = [int(fit.fit["main_component"])]
+    components = [_main_component(fit, lines)]
     if wanted is not None:
         components = [found for label in wanted if (found := _component(require_line(label), lines)) is not None]
     found_lines = []
@@ -86,7 +94,7 @@ def from_fit(fit: Any, wanted: Sequence[str] | None, source: str = "the eispac f
         image = _quietly(fit.get_map, component, "intensity")[0]
         if image is None:
             raise ValueError(
-                f"There is no pointing in {source}, which an old eispac made. Pass the raster's .data.h5 file "
+                "There is no pointing in this fit, which an old eispac made. Pass the raster's .data.h5 file "
                 "to fit it again."
             )
         image.mask = (fit.fit["status"] <= 0) | (False if image.mask is None else image.mask)
@@ -111,7 +119,9 @@ def read_hdf5(path: Path, wanted: Sequence[str] | None) -> list[Any]:
         return found
 
     if not name.endswith((".data.h5", ".head.h5")):
-        return [read(eispac.read_fit, path)]
+        fit = read(eispac.read_fit, path)
+        fit.meta["read_from_file"] = True
+        return [fit]
     windows = read(eispac.read_wininfo, path.with_name(path.name.replace(".data.h5", ".head.h5")))
     ranges = [(float(window["wvl_min"]), float(window["wvl_max"])) for window in windows]
     needed = sorted({index for index, _ in _plan(ranges, wanted, strict=False).values()})

@@ -8,14 +8,14 @@ import numpy as np
 Family = Callable[[np.random.Generator, np.ndarray, int], np.ndarray]
 
 
-def _with_em(shape: np.ndarray, logt: np.ndarray, log_em: np.ndarray) -> np.ndarray:
+def with_em(shape: np.ndarray, logt: np.ndarray, log_em: np.ndarray) -> np.ndarray:
     return shape * 10**log_em / np.trapezoid(shape, logt, axis=0)
 
 
 def _peaks(centre: tuple[float, float], width: tuple[float, float], log_em: tuple[float, float]) -> Family:
     def draw(rng: np.random.Generator, logt: np.ndarray, count: int) -> np.ndarray:
         shape = np.exp(-0.5 * ((logt - rng.uniform(*centre, count)) / rng.uniform(*width, count)) ** 2)
-        return _with_em(shape, logt, rng.uniform(*log_em, count))
+        return with_em(shape, logt, rng.uniform(*log_em, count))
 
     return draw
 
@@ -26,14 +26,14 @@ def _power_laws(
     def draw(rng: np.random.Generator, logt: np.ndarray, count: int) -> np.ndarray:
         offset = logt - rng.uniform(*centre, count)
         shape = 10 ** np.minimum(rng.uniform(*rise, count) * offset, -rng.uniform(*fall, count) * offset)
-        return _with_em(shape, logt, rng.uniform(*log_em, count))
+        return with_em(shape, logt, rng.uniform(*log_em, count))
 
     return draw
 
 
 def _plateaus(rng: np.random.Generator, logt: np.ndarray, count: int) -> np.ndarray:
     beyond = abs(logt - rng.uniform(6.1, 6.7, count)) - rng.uniform(0.15, 0.45, count)
-    return _with_em(1 / (1 + np.exp(beyond / 0.04)), logt, rng.uniform(27, 29, count))
+    return with_em(1 / (1 + np.exp(beyond / 0.04)), logt, rng.uniform(27, 29, count))
 
 
 def _sum_of(*families: Family) -> Family:

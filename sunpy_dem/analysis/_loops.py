@@ -161,7 +161,7 @@ def _trace(points: np.ndarray, step: float) -> tuple[np.ndarray, np.ndarray, np.
     spline = CubicSpline(np.append(0, np.cumsum(chords)), points, axis=1)
     fine = np.linspace(0, chords.sum(), 200 * len(chords) + 1)
     length = np.append(0, np.cumsum(np.hypot(*np.diff(spline(fine)))))
-    distance = np.arange(0, length[-1] + 1e-6, step)
+    distance = np.arange(0, length[-1] + 1e-3 * step, step)
     at = np.interp(distance, length, fine)
     along_x, along_y = spline(at, 1) / np.hypot(*spline(at, 1))
     return distance, spline(at), np.array([-along_y, along_x])

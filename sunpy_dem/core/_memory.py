@@ -1,5 +1,6 @@
 """Getting memory for a result, or refusing the job before any of it is done."""
 
+import gc
 from pathlib import Path
 
 import numpy as np
@@ -23,7 +24,10 @@ def available_memory() -> int:
 
 def require_memory(size: int, what: str, remedy: str) -> None:
     """Raise `MemoryError` unless ``size`` bytes are free."""
-    if size > 2**27 and size > (available := available_memory()):
+    if size <= 2**27 or size <= available_memory():
+        return
+    gc.collect()
+    if size > (available := available_memory()):
         raise MemoryError(f"{what} needs {size / 2**30:.1f} GiB, and {available / 2**30:.1f} GiB is free. {remedy}")
 
 

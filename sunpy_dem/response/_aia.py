@@ -43,7 +43,7 @@ def count_variance(counts: np.ndarray, channel: int, samples: float = 1.0) -> np
     """
     camera = CAMERAS[channel]
     shot = np.maximum(counts, 0) * (camera.dn_per_photon / samples)
-    compression = np.maximum(shot * camera.compression_ratio**-2, 1 / 12) * (counts >= 25)
+    compression = np.maximum(shot * camera.compression_ratio**-2, 1 / 12) * (counts > 24.999)  # From 25, less rounding.
     quantisation, dark = 1 / 12, 0.18**2
     return shot + compression * (1 / samples) + ((camera.read_noise**2 + quantisation) / samples + dark)
 

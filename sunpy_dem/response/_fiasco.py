@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from os import PathLike
 from pathlib import Path
+from typing import Any
 
 import astropy.units as u
 import numpy as np
@@ -10,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from .._exceptions import import_extra
 from ..core._forward import checked_grid, uniform_grid
-from ._labels import WAVELENGTH_TOLERANCE, require_line
+from ._labels import WAVELENGTH_TOLERANCE, Line, require_line
 from ._readers import log_density
 from ._response import TemperatureResponse
 from ._units import EM_UNIT, RADIANCE
@@ -52,22 +53,33 @@ def fiasco_response(
     if not path.is_file():  # fiasco would stop to ask about a download of several GB.
         raise FileNotFoundError(f"There is no CHIANTI database at {path}. Build it with fiasco.util.check_database.")
 
-    responses = {}
+    responses: dict[Line, np.ndarray] = {}
+    protons = None
     for name in dict.fromkeys(f"{line.element} {line.stage}" for line in parsed):
         ion = fiasco.Ion(name, 10**grid * u.K, abundance=abundance, hdf5_dbase_root=path)
-        # fiasco has no ion fraction, and so NaN, where the ion is absent.
-        emission = np.nan_to_num(ion.contribution_function(density.reshape(1))[:, 0].to_value("erg cm3 / s"))
-        transitions = ion.transitions
-        listed = transitions.is_bound_bound if hasattr(transitions, "is_bound_bound") else ~transitions.is_twophoton
-        wavelengths = transitions.wavelength[listed].to_value(u.AA)
-        for line in (line for line in parsed if f"{line.element} {line.stage}" == name):
-            near = abs(wavelengths - line.wavelength) <= WAVELENGTH_TOLERANCE
-            if not near.any():
-                closest = wavelengths[np.argmin(abs(wavelengths - line.wavelength))]
-                raise ValueError(f"CHIANTI has no line {line}. The closest of that ion is at {closest:.3f} angstrom.")
-            strongest = wavelengths[np.argmax(emission.max(axis=0) * near)]
-            responses[line] = emission[:, abs(wavelengths - strongest) <= _UNRESOLVED].sum(axis=1) / (4 * np.pi)
+        if protons is not None:  # It is the same for every ion, and takes fiasco half a minute.
+            ion.proton_electron_ratio = protons
+        responses |= _ion_responses(ion, [line for line in parsed if f"{line.element} {line.stage}" == name], density)
+        protons = vars(ion).get("proton_electron_ratio")
 
     meta = {"source": f"fiasco {fiasco.__version__}", "abundance": abundance, "log_density": logn}
     values = [responses[line] for line in parsed]
     return TemperatureResponse(grid, values, list(map(str, parsed)), units=RADIANCE / EM_UNIT, meta=meta)
+
+
+def _ion_responses(ion: Any, lines: list[Line], density: u.Quantity) -> dict[Line, np.ndarray]:
+    transitions = ion.transitions
+    listed = transitions.is_bound_bound if hasattr(transitions, "is_bound_bound") else ~transitions.is_twophoton
+    wavelengths = transitions.wavelength[listed].to_value(u.AA)
+    for line in lines:
+        closest = wavelengths[np.argmin(abs(wavelengths - line.wavelength))]
+        if abs(closest - line.wavelength) > WAVELENGTH_TOLERANCE:
+            raise ValueError(f"CHIANTI has no line {line}. The closest of that ion is at {closest:.3f} angstrom.")
+    # fiasco has no ion fraction, and so NaN, where the ion is absent.
+    emission = np.nan_to_num(ion.contribution_function(density.reshape(1))[:, 0].to_value("erg cm3 / s"))
+    responses = {}
+    for line in lines:
+        near = abs(wavelengths - line.wavelength) <= WAVELENGTH_TOLERANCE
+        strongest = wavelengths[near][emission[:, near].max(axis=0).argmax()]
+        responses[line] = emission[:, abs(wavelengths - strongest) <= _UNRESOLVED].sum(axis=1) / (4 * np.pi)
+    return responses

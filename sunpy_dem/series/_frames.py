@@ -1,7 +1,9 @@
 """Inverting one set of a series, in this process or on a Dask worker."""
 
 import dataclasses
+import gc
 import itertools
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -21,6 +23,8 @@ from ..core._threads import for_each
 from ..response import aia_response
 from ..response._units import COUNT_RATE, as_response, giving
 from ._grouping import Image, Skipped
+
+_SMALL_FRAME = 20_000  # Pixels.
 
 
 @dataclass(frozen=True)
@@ -75,6 +79,14 @@ def _opened(image: Image, *, header_only: bool = False) -> Any:
 
 def solve_frame(group: list[Image], recipe: Recipe, out: Path | None, threads: int | None) -> Outcome:
     """A damaged image costs the frame one channel. Any other fault of the data costs the series one frame."""
+    outcome = _solve_frame(group, recipe, out, threads)
+    if math.prod(recipe.grid.shape) > _SMALL_FRAME:
+        # astropy's time parser leaves reference cycles that hold its callers' variables, and so our images.
+        gc.collect()
+    return outcome
+
+
+def _solve_frame(group: list[Image], recipe: Recipe, out: Path | None, threads: int | None) -> Outcome:
     outcome, maps = Outcome(), {}
 
     def read(image: Image) -> None:
