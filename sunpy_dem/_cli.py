@@ -4,6 +4,7 @@ import argparse
 import gc
 import os
 import sys
+import threading
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
@@ -106,7 +107,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
             warnings.showwarning = lambda message, *_, **__: print(f"Warning: {message}", file=sys.stderr)
             return getattr(commands, options.command)(options) or 0
     except KeyboardInterrupt:
-        print("Interrupted.", file=sys.stderr)
+        print("Interrupted.", file=sys.stderr, flush=True)
+        # Partial files are gone by now. A thread that is compiling would hold up a normal exit for seconds.
+        if arguments is None and threading.active_count() > 1:
+            os._exit(130)
         return 130
     except (ValueError, TypeError, OSError, ImportError, MemoryError) as error:
         if os.environ.get("SUNPY_DEM_TRACEBACK"):

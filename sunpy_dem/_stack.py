@@ -106,9 +106,17 @@ class IntensityStack:
         """The one-sigma errors: noise and the systematic term in quadrature."""
         if not self._systematic.any():
             return self._noise
-        shares = self._systematic.reshape(-1, *[1] * len(self._grid.shape)).astype(self.intensity.dtype)
+        if is_lazy(self.intensity):
+            return np.stack([self._channel_error(index) for index in range(len(self.channels))])
+        total = np.empty(self._noise.shape, np.result_type(self.intensity, self._noise))
+        for index in range(len(total)):  # One at a time, or a full disk's temporaries would take gigabytes.
+            total[index] = self._channel_error(index)
+        return total
+
+    def _channel_error(self, index: int) -> Any:
+        noise, share = self._noise[index], float(self._systematic[index])
         # A bad error must stay bad, or the systematic term would bring its channel back.
-        return np.where(self._noise >= 0, np.hypot(self._noise, shares * self.intensity), np.nan)
+        return np.where(noise >= 0, np.hypot(noise, share * self.intensity[index]), np.nan)
 
     @property
     def wcs(self) -> WCS | None:

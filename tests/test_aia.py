@@ -218,3 +218,11 @@ def test_saturated_flare():
     result = sunpy_dem.invert(calibrate(shared("data/from_wheels/2011-02-15_flare") / "*T01-50*"))
     assert (result.flags.data & Flag.DROPPED_CHANNEL).any()
     assert np.nanpercentile(result.emwmt.data, 90) > 8e6
+
+
+def test_frames_that_are_not_for_science_are_warned_of():
+    maps = aia_maps()
+    assert calibrate([edited(maps[0], quality=2**30), *maps[1:]]).meta["warnings"] == []
+    for keywords, message in (({"quality": 2**13}, "eclipse"), ({"aifiltyp": 1}, "thin filter")):
+        with pytest.warns(DEMWarning, match=message):
+            calibrate([edited(maps[0], **keywords), *maps[1:]])

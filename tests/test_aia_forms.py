@@ -125,8 +125,10 @@ def test_division_by_exposure(maps, stack, sample, sample_stack):
     assert_same_stack(calibrate([edited(image, image.data / 2) for image in maps], normalised=True), stack)
 
 
-def test_maps_already_corrected_for_degradation(maps):
+def test_maps_already_corrected_for_degradation(maps, sample):
     table = resolve_table(v10_table())
+    with pytest.warns(DEMWarning, match="degradation='corrected'"):  # Synoptic maps have no unit to begin with.
+        calibrate([aiapy.calibrate.correct_degradation(image, correction_table=table) for image in sample])
     corrected = [aiapy.calibrate.correct_degradation(image, correction_table=table) for image in maps]
     with pytest.warns(DEMWarning, match="degradation='corrected'"):
         sunpy_dem.from_aia(corrected, table)

@@ -8,7 +8,9 @@ import pytest
 
 ROOT = Path(__file__).parents[1]
 BLOCK = re.compile(r"^\.\. code-block:: python\n\n((?:    .*\n|\n)+)", re.MULTILINE)
-PAGES = [path for path in [ROOT / "README.rst", *sorted(ROOT.glob("docs/*.rst"))] if BLOCK.search(path.read_text("utf-8"))]
+PAGES = [
+    path for path in [ROOT / "README.rst", *sorted(ROOT.glob("docs/*.rst"))] if BLOCK.search(path.read_text("utf-8"))
+]
 
 
 @pytest.mark.filterwarnings("ignore:AIA's degradation table could not be downloaded")

@@ -242,3 +242,10 @@ def test_eispacs_silent_failures_become_errors(raster, tmp_path):
         sunpy_dem.from_eis(tmp_path / "eis_x.data.h5")
     with pytest.raises(ValueError, match="no usable line"):
         sunpy_dem.from_eis(raster.parent / "*44.[dh]*.h5", lines=["Fe XV 284.16"])
+
+
+def test_summed_line_maps_are_warned_of(cubes):
+    summed = [as_map(*item).superpixel([1, 2] * u.pix) for item in cubes.items()]
+    with pytest.warns(DEMWarning) as caught:
+        sunpy_dem.from_eis(summed)
+    assert "assumed to be means" in str(caught[0].message)

@@ -62,7 +62,9 @@ def public_interface():
                 lines += class_lines(name, value) if inspect.isclass(value) else [name + arguments(value)]
             seen.add(value)
     for command, parser in _parser()._subparsers._group_actions[0].choices.items():
-        lines += [f"sunpy-dem {command} {' '.join(action.option_strings) or action.metavar}" for action in parser._actions]
+        lines += [
+            f"sunpy-dem {command} {' '.join(action.option_strings) or action.metavar}" for action in parser._actions
+        ]
     return lines
 
 
@@ -81,7 +83,9 @@ def test_imports_go_one_way():
         parts = path.relative_to(PACKAGE).with_suffix("").parts
         for node in ast.walk(ast.parse(path.read_text("utf-8"))):
             if isinstance(node, ast.ImportFrom) and node.level:
-                target = importlib.util.resolve_name("." * node.level + (node.module or node.names[0].name), ".".join(["p", *parts[:-1]]))
+                target = importlib.util.resolve_name(
+                    "." * node.level + (node.module or node.names[0].name), ".".join(["p", *parts[:-1]])
+                )
                 if level[target.split(".")[1]] > level[parts[0]]:
                     backwards.add((parts[0], target.split(".")[1], "on call" if node.col_offset else "on import"))
     assert backwards == {("_result", "io", "on call"), ("_result", "visualization", "on call")}

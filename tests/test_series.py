@@ -15,6 +15,8 @@ from scipy.ndimage import center_of_mass
 
 import sunpy_dem
 from sunpy_dem import DEMWarning, Flag, _lazy
+from sunpy_dem.adapters import _counts
+from sunpy_dem.io import _files
 from sunpy_dem.series import _frames
 
 from .helpers import DATE, aia_maps, assert_same_result, calibrate, edited, shared, sky_xy
@@ -226,3 +228,23 @@ def test_a_folder_begun_by_the_first_release_is_recognised(folder, tmp_path):
     shutil.copy(Path(__file__).parent / "data" / "batch_1.json", tmp_path / "out" / "sunpy_dem_batch.json")
     with pytest.raises(ValueError, match="other settings: method"):
         sunpy_dem.invert_series(folder, calibration=BUILT_IN, out=tmp_path / "out", method="fir")
+
+
+def test_saving_a_lazy_result_calibrates_each_image_once(tmp_path, monkeypatch):
+    da, calls, calibrate_one = pytest.importorskip("dask.array"), [], _counts._calibrate
+    monkeypatch.setattr(_counts, "_calibrate", lambda *arguments: calls.append(1) or calibrate_one(*arguments))
+    monkeypatch.setattr(_files, "_STRIP_VALUES", 41 * 36 * 5)
+    lazy = sunpy_dem.invert(calibrate([edited(image, da.from_array(image.data)) for image in aia_maps()]))
+    lazy.save(tmp_path / "dem.fits")
+    assert len(calls) == 6
+    assert_same_result(sunpy_dem.load(tmp_path / "dem.fits"), sunpy_dem.invert(calibrate(aia_maps())))
+
+
+def test_a_late_file_replaces_its_frame_instead_of_adding_one(folder, tmp_path):
+    options = {"calibration": BUILT_IN, "out": tmp_path / "out"}
+    (folder / "2_94.fits").rename(tmp_path / "late.fits")
+    with pytest.warns(DEMWarning, match="no image"):
+        sunpy_dem.invert_series(folder, **options)
+    (tmp_path / "late.fits").rename(folder / "2_94.fits")
+    assert not sunpy_dem.invert_series(folder, **options)[2].flags.data.any()
+    assert len(list((tmp_path / "out").glob("*.fits"))) == 3

@@ -23,6 +23,7 @@ _GRID_PREFERENCE = (171, 193, 211, 131, 335, 94)
 _BAD_PIXEL = -200.0  # DN. Read noise never gets there, but BLANK values smeared by interpolation do.
 _DARK_LIMIT = -4.0  # DN: over three times the read noise.
 _SYNOPTIC_BINNING = 16
+_NOT_SCIENCE = sum(1 << bit for bit in (12, 13, 14, 15, 16, 18))  # Bits of QUALITY, as aiapy lists them.
 
 
 @dataclass(frozen=True)
@@ -152,6 +153,17 @@ def require_calibrated(image: Any) -> None:
     exposure_of(image)
 
 
+def _warn_of_state(image: Any) -> None:
+    quality = image.meta.get("quality")
+    if isinstance(quality, int | np.integer) and quality & _NOT_SCIENCE:
+        warn(
+            f"QUALITY is {quality:#x} for {describe(image)}: it was taken in an eclipse, a manoeuvre or a calibration, "
+            "and its DEM may be wrong. Use another time."
+        )
+    if image.meta.get("aifiltyp") in (1, 2):
+        warn(f"The usual thin filter was not in place for {describe(image)}. Pass a response for its filter.")
+
+
 def _by_channel(images: list[Any]) -> dict[int, Any]:
     found: dict[int, Any] = {}
     for image in images:
@@ -164,6 +176,7 @@ def _by_channel(images: list[Any]) -> dict[int, Any]:
             )
         else:
             require_calibrated(image)
+            _warn_of_state(image)
             found[channel] = image
     if len(found) < MIN_CHANNELS:
         raise ValueError(

@@ -15,7 +15,7 @@ from .._exceptions import recording, warn
 from .._stack import IntensityStack, checked_systematic
 from ..core._threads import thread_count
 from ..response import TemperatureResponse, eis_response
-from ..response._labels import find_channel, parse_line
+from ..response._labels import find_channel, nearest_line, parse_line, require_line
 from ..response._lines import line_table
 from ..response._readers import require_density
 from ..response._response import scaled
@@ -168,7 +168,9 @@ def _gather(
                 "For plain arrays, use sunpy_dem.core.solve."
             )
     if spectra:
-        found += fitting.fit_spectra(spectra, lines, thread_count(threads), progress)
+        have = [parse_line(line.label) for line in found]
+        missing = lines and [label for label in lines if nearest_line(require_line(label), have) is None]
+        found += fitting.fit_spectra(spectra, missing, thread_count(threads), progress)
     if not found:
         raise ValueError("The input holds no usable line intensities. Name the lines to use with lines=.")
     return found

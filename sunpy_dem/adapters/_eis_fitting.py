@@ -12,7 +12,7 @@ import numpy as np
 from tqdm.auto import tqdm
 
 from .._exceptions import import_extra
-from ..response._labels import WAVELENGTH_TOLERANCE, Line, parse_line, require_line
+from ..response._labels import Line, nearest_line, parse_line, require_line
 from ..response._lines import PAPER_LINES, line_table
 from ._eis_lines import LineData, from_map
 
@@ -47,20 +47,12 @@ def _templates() -> list[_Template]:
     return found
 
 
-def _component(line: Line, lines: Sequence[Line | None]) -> int | None:
-    distances = {
-        i: abs(each.wavelength - line.wavelength) for i, each in enumerate(lines) if each and each.ion == line.ion
-    }
-    nearest = min(distances, key=distances.__getitem__, default=None)
-    return nearest if nearest is not None and distances[nearest] <= WAVELENGTH_TOLERANCE else None
-
-
 def _template_for(line: Line, window: tuple[float, float]) -> _Template | None:
     """The simplest template that fits in the window. Two components beat one where the other is another ion."""
     usable = [
         template
         for template in _templates()
-        if _component(line, template.lines) is not None
+        if nearest_line(line, template.lines) is not None
         and min(template.high, window[1]) - max(template.low, window[0])
         >= _LEAST_COVERAGE * (template.high - template.low)
     ]
@@ -80,7 +72,7 @@ def _main_component(fit: Any, lines: list[Line | None]) -> int:
     template = parse_line(Path(str(fit.meta.get("filename_template"))).name.partition(".")[0].replace("__", "_"))
     if fit.meta.get("read_from_file") or fit.fit["main_component"] or template is None:
         return int(fit.fit["main_component"])
-    return _component(template, lines) or 0
+    return nearest_line(template, lines) or 0
 
 
 def from_fit(fit: Any, wanted: Sequence[str] | None) -> list[LineData]:
@@ -88,7 +80,7 @@ def from_fit(fit: Any, wanted: Sequence[str] | None) -> list[LineData]:
     lines = [parse_line(label) for label in fit.fit["line_ids"]]
     components = [_main_component(fit, lines)]
     if wanted is not None:
-        components = [found for label in wanted if (found := _component(require_line(label), lines)) is not None]
+        components = [found for label in wanted if (found := nearest_line(require_line(label), lines)) is not None]
     found_lines = []
     for component in components:
         image = _quietly(fit.get_map, component, "intensity")[0]

@@ -80,6 +80,11 @@ def from_map(image: Any, label: str | None = None) -> list[LineData]:
         return []
     if not (label := label or meta.get("line_id")):
         raise ValueError(f"There is no LINE_ID in {describe(image)}. Pass a dict such as {{'Fe XII 195.119': map}}.")
+    if {"cdelt1", "cdelt2"} & set(image.meta.modified_items):
+        warn(
+            f"The pixels of {describe(image)} have been resized, and are assumed to be means. Map.superpixel sums by "
+            "default: give it func=np.mean, or undo the sum with intensity_factors=."
+        )
     unit = image.unit or (u.Unit(meta["bunit"], parse_strict="silent") if meta.get("bunit") else None)
     grid = Grid.from_map(image)
     return [LineData(canonical(label), *_values(image), unit, _with_scan_times(grid, meta), describe(image))]

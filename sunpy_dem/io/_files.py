@@ -36,11 +36,16 @@ def strips_of(grid: Grid, nodes: int) -> list[slice]:
 
 def _strips(result: DEMResult) -> Iterator[dict[str, np.ndarray]]:
     grid, arrays = result._grid, arrays_of(result)
-    if not grid.shape or not is_lazy(arrays["chi2"]):
-        yield arrays
+    if result.stack is None or not is_lazy(arrays["chi2"]):
+        yield arrays_of(result.compute())
         return
     import dask
+    import dask.array as da
 
+    # Put the calibrated images themselves into the graph, or every strip would work them out again.
+    images = dask.persist(arrays["intensity"], arrays["noise"], optimize_graph=False)
+    known = {key: value for array in images for key, value in array.dask.items()}
+    arrays = {name: da.Array(dict(a.dask) | known, a.name, a.chunks, a.dtype) for name, a in arrays.items()}
     for rows in strips_of(grid, len(result.logt)):
         index = (..., rows, *[slice(None)] * (len(grid.shape) - 1))
         yield dask.compute({name: array[index] for name, array in arrays.items()})[0]

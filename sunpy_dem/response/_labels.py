@@ -46,6 +46,13 @@ def require_line(label: object) -> Line:
     return line
 
 
+def nearest_line(line: Line, among: Sequence[Line | None]) -> int | None:
+    """The index of the same ion's line that is nearest in wavelength, if it is near enough to be the same."""
+    gaps = {i: abs(each.wavelength - line.wavelength) for i, each in enumerate(among) if each and each.ion == line.ion}
+    nearest = min(gaps, key=gaps.__getitem__, default=None)
+    return nearest if nearest is not None and gaps[nearest] <= WAVELENGTH_TOLERANCE else None
+
+
 def canonical(label: object) -> str:
     """The usual spelling of a line or an AIA channel. Any other name is kept."""
     text = str(label).strip()
@@ -69,10 +76,10 @@ def find_channel(label: object, channels: Sequence[str], owner: str = "the respo
     if wanted is None or not lines:
         listed = ", ".join(channels[:8]) + (", ..." if len(channels) > 8 else "")
         raise ValueError(f"There is no channel {label!r} in {owner}. It has {listed}.")
+    if (nearest := nearest_line(wanted, list(lines.values()))) is not None:
+        return list(lines)[nearest]
     by_distance = sorted(lines, key=lambda index: abs(lines[index].wavelength - wanted.wavelength))
     same_ion = [index for index in by_distance if lines[index].ion == wanted.ion]
-    if same_ion and abs(lines[same_ion[0]].wavelength - wanted.wavelength) <= WAVELENGTH_TOLERANCE:
-        return same_ion[0]
     closest = ", ".join(channels[index] for index in dict.fromkeys(same_ion[:2] + by_distance[:2]))
     raise ValueError(
         f"There is no line {label!r} in {owner}. The closest are {closest}. "

@@ -65,12 +65,12 @@ def _resumed(recipe: Recipe, manifest: Path, any_seed: bool) -> Recipe:
     return dataclasses.replace(recipe, grid=grid)
 
 
-def _is_done(path: Path, group: list[Image]) -> bool:
-    """Whether the frame is whole and made from these files. Maps in memory cannot be compared, so are solved again."""
+def _saved_inputs(path: Path) -> list[list[Any]]:
+    """The `fingerprint` in a frame, or nothing if the frame is missing or damaged."""
     try:
-        return bool(inputs := fingerprint(group)) and saved_provenance(path)["series"]["inputs"] == inputs
+        return saved_provenance(path)["series"]["inputs"]
     except (OSError, ValueError, KeyError):
-        return False
+        return []
 
 
 def run_batch(
@@ -102,16 +102,29 @@ def run_batch(
     paths = [_frame_path(folder, group) for group in groups]
     pending = []
     for index, (group, path) in enumerate(zip(groups, paths, strict=True)):
-        if _is_done(path, group):
+        # Maps in memory have no fingerprint, so they are always solved again.
+        if (inputs := fingerprint(group)) and inputs == _saved_inputs(path):
             yield index, path, Outcome(solved=True)
         else:
             pending.append(index)
     for job, outcome in solve_frames([(groups[i], paths[i]) for i in pending], recipe, scheduler, threads):
         yield pending[job], paths[pending[job]], outcome
     _remove_leftovers(folder)
+    if pending:
+        _remove_superseded(folder, groups, paths)
 
 
 def _remove_leftovers(folder: Path) -> None:
     """A killed process cannot tidy up after itself."""
     for partial in folder.glob(f".{_FRAMES}.*{PARTIAL_SUFFIX}"):
         partial.unlink(missing_ok=True)
+
+
+def _remove_superseded(folder: Path, groups: list[list[Image]], paths: list[Path]) -> None:
+    """A file that arrives late can change the time, and so the name, of a frame that was made without it."""
+    used = {
+        tuple(each) for group, path in zip(groups, paths, strict=True) if path.exists() for each in fingerprint(group)
+    }
+    for old in set(folder.glob(_FRAMES)) - set(paths):
+        if (inputs := _saved_inputs(old)) and all(tuple(each) in used for each in inputs):
+            old.unlink()
