@@ -16,7 +16,7 @@ from sunpy_dem.analysis import Loop, electron_density
 
 stack = sunpy_dem.from_aia(sunpy_dem.data.aia_sample(), correction_table="builtin", systematic=0.1)
 frame = stack.wcs.pixel_to_world(0, 0).frame
-points = SkyCoord([429, 436, 448] * u.arcsec, [-190, -166, -142] * u.arcsec, frame=frame)
+points = SkyCoord([433.5, 440.5, 452.5] * u.arcsec, [-191, -168, -145] * u.arcsec, frame=frame)
 loop = Loop(stack, points, offset=7 * u.arcsec)
 visualization.plot_straightened(loop)
 

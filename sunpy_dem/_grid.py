@@ -110,15 +110,15 @@ class Grid:
     def wcs(self) -> WCS:
         return self.wcs_with({})
 
-    def wcs_with(self, axes: dict[str, Any]) -> WCS:
-        """This WCS with further axes."""
-        count = len(self.shape) + sum(key.startswith("CTYPE") for key in axes)
+    def wcs_with(self, axes: dict[str, Any], *lengths: int) -> WCS:
+        """This WCS with further axes, given their keywords and lengths."""
         unnamed = {f"CTYPE{number}": f"INDEX{number}" for number in range(1, len(self.shape) + 1)}
-        cards = unnamed | self.cards | axes | {"WCSAXES": count}
+        cards = unnamed | self.cards | axes | {"WCSAXES": len(self.shape) + len(lengths)}
         for key, julian in (("DATE-OBS", "MJD-OBS"), ("DATE-AVG", "MJD-AVG")):
             if key in cards:
                 cards[julian] = Time(cards[key]).mjd
         wcs = WCS(cards, fix=False)
+        wcs.pixel_shape = (*self.shape[::-1], *lengths)
         wcs.wcs.set()
         return wcs
 

@@ -194,7 +194,7 @@ class DEMResult:
         if factors is not None:
             factors = factors.reshape(-1, *[1] * len(self._grid.shape))
             data, error = data * factors, None if error is None else error * factors
-        wcs = self._grid.wcs_with(self._grid.logt_axis(self.logt))
+        wcs = self._grid.wcs_with(self._grid.logt_axis(self.logt), len(self.logt))
         mask = np.broadcast_to(np.isnan(self._solution.chi2), data.shape)
         return as_cube(data, wcs, unit, self.meta | {"per": per}, error, mask)
 

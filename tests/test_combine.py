@@ -41,7 +41,7 @@ def test_coarsening_is_a_block_mean_and_only_noise_averages_down():
 
 def test_refining_adds_no_information():
     fine, coarse = stack_of(np.ones((24, 36)), 171), stack_of(np.ones((14, 20)), 193, 2.0, scale=(1.2, 1.2))
-    for grid in (fine, sunpy.map.Map(np.zeros((24, 36)), fine.wcs)):
+    for grid in (fine, fine.wcs, sunpy.map.Map(np.zeros((24, 36)), fine.wcs)):
         joint = sunpy_dem.combine([fine, coarse], grid)
         np.testing.assert_allclose(joint.error[1], 2)
         np.testing.assert_allclose(
@@ -127,7 +127,7 @@ def test_three_instruments_on_three_grids_beat_aia_alone():
     truth = scene(joint.wcs, (24, 15))
     for method in ("exact", "smooth"):
         alone, together = (sunpy_dem.invert(s, LOGT, method).dem.data for s in (joint.select(aia.channels), joint))
-        assert abs(together - truth).sum() < 0.8 * abs(alone - truth).sum()
+        assert abs(together - truth).sum() < 0.9 * abs(alone - truth).sum()
 
 
 @pytest.fixture

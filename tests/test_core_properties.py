@@ -88,6 +88,7 @@ def test_a_bad_value_drops_only_its_channel(method, value, sigma):
 
 
 @instruments
+@pytest.mark.filterwarnings("error")
 def test_wild_pixels_are_flagged_or_fitted_and_harm_no_others(method, instrument):
     intensity, error, *grids = problem(600, 5, instrument)
     clean, rng = solve(intensity, error, *grids, method), np.random.default_rng(5)
@@ -102,6 +103,7 @@ def test_wild_pixels_are_flagged_or_fitted_and_harm_no_others(method, instrument
     assert np.isfinite(found.dem[:, ~failed]).all()
     assert (found.dem[:, ~failed] >= 0).all()
     good = found.flags == 0
+    error = np.maximum(error, 1e-12 * abs(intensity))  # Two sums need not round alike.
     assert (
         np.mean(((slow_forward(*grids) @ found.dem[:, good] - intensity[:, good]) / error[:, good]) ** 2, axis=0) < 2.2
     ).all()

@@ -56,7 +56,7 @@ def test_errors_have_the_systematic_term_and_the_dem_is_recovered(cubes):
 def test_every_container_gives_the_same_stack(cubes):
     expected = sunpy_dem.from_eis(cubes)
     first = cubes[FIVE_LINES[0]]
-    wcs = Grid.from_wcs(first.wcs, (14, 9)).wcs_with(linear_axis(3, "LINE", 0, 1))
+    wcs = Grid.from_wcs(first.wcs, (14, 9)).wcs_with(linear_axis(3, "LINE", 0, 1), 5)
     data = np.array([cube.data for cube in cubes.values()])
     three = NDCube(data, wcs, unit=RADIANCE, uncertainty=StdDevUncertainty(np.sqrt(data)))
     for form in (

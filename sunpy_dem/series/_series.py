@@ -78,7 +78,7 @@ class DEMSeries:
         if first.dem is None:
             return None
         grid = first._grid
-        wcs = grid.wcs_with(grid.logt_axis(first.logt) | linear_axis(4, "FRAME", 0, 1))
+        wcs = grid.wcs_with(grid.logt_axis(first.logt) | linear_axis(4, "FRAME", 0, 1), len(first.logt), len(self))
         error = None if first.dem.uncertainty is None else self._stacked("dem_error", first.dem.shape)
         cube = as_cube(self._stacked("dem", first.dem.shape), wcs, EM_UNIT, dict(first.dem.meta), error)
         cube.extra_coords.add("time", 0, self.times, physical_types="time")

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import astropy.units as u
+import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.colors import LinearSegmentedColormap, LogNorm
 
@@ -69,7 +70,10 @@ def plot_temperature_em(
     rgb, hue, brightness = coloured(result.compute(), temperature_range, em_range)
     width, height = grid.pixel_size
     if axes is None:
-        axes = new_figure(2.6 + 4.6 / _tallness(result), 5.4).add_subplot(projection=grid.wcs)
+        # In inches. Automatic layout cuts off the key's labels.
+        side = 4.4 / _tallness(result)
+        figure = plt.figure(figsize=(side + 2.8, 5.6))
+        axes = figure.add_axes((0.9 / (side + 2.8), 0.14, side / (side + 2.8), 4.4 / 5.6), projection=grid.wcs)
     label_sky(axes)
     extent = (-0.5, grid.shape[1] - 0.5, -0.5, grid.shape[0] - 0.5)
     axes.imshow(rgb, origin="lower", extent=extent, aspect=height / width, interpolation="nearest")
@@ -80,7 +84,8 @@ def plot_temperature_em(
     temperature, em = np.meshgrid(edges[0][1:], edges[1][1:], indexing="ij")
     key.pcolormesh(np.log10(edges[1]), edges[0], _colours(temperature, em, hue, brightness), rasterized=True)
     key.set(yscale="log", xlabel="$\\log_{10}$ EM\n[cm$^{-5}$]", ylabel="Median temperature [MK]")
-    key.locator_params(axis="x", nbins=2)
+    ticks = np.log10(edges[1][[8, 24]]).round(1)
+    key.set_xticks(ticks, [f"{tick:.1f}" for tick in ticks], fontsize="x-small")
     key.yaxis.tick_right()
     key.yaxis.set_label_position("right")
     megakelvin_ticks(key.yaxis, hue.vmin, hue.vmax)

@@ -74,7 +74,7 @@ def draw_profiles(result: DEMResult, figure: Any) -> None:
             axes.fill_between(
                 distance, (values - errors) / scale, (values + errors) / scale, color=colour, alpha=0.25, linewidth=0
             )
-        axes.set_ylim(bottom=0)
+        axes.set_ylim(0, 1.8 * np.nanmax(values / scale, initial=1e-3))  # A wide error band must not flatten the line.
     middle.set_ylabel("Median temperature [MK]")
     bottom.set(xlabel=label, ylabel=f"Total {EM_LABEL}")
 

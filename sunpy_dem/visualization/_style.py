@@ -37,7 +37,7 @@ def label_sky(axes: Any, *, x: bool = True, y: bool = True) -> None:
     for coordinate, name, shown, side in zip(axes.coords, "XY", (x, y), "bl", strict=False):
         coordinate.set_format_unit(u.arcsec, show_decimal_unit=False)
         coordinate.set_axislabel(f"Solar {name} [arcsec]" if shown else " ")
-        coordinate.set_ticks(number=4)
+        coordinate.set_ticks(number=5)
         coordinate.set_ticklabel(exclude_overlapping=True)
         coordinate.set_ticklabel_visible(shown)
         # Fixed sides spare WCSAxes a search on every draw.
