@@ -54,7 +54,7 @@ def node_tables(model: Model) -> NodeTables:
 
 
 def empty_sets(nodes: int) -> np.ndarray:
-    return np.zeros((3, nodes + 64), np.uint16)
+    return np.zeros((3, nodes + 64), f"uint{WIDTH}")
 
 
 @step

@@ -7,8 +7,24 @@ from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
+from llvmlite import binding
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def _target_features() -> str:
+    """The instruction sets that numba will compile for."""
+    if numba.config.CPU_FEATURES is not None:
+        return str(numba.config.CPU_FEATURES)
+    try:
+        return str(binding.get_host_cpu_features().flatten()) if numba.config.ENABLE_AVX else ""
+    except RuntimeError:  # LLVM cannot tell on this system.
+        return ""
+
+
+#: Pixels solved side by side: two AVX-512 or two AVX2 registers. One register leaves the processor waiting
+#: on divisions, and with four AVX2 runs out of them.
+WIDTH = 16 if "+avx512f" in _target_features() else 8
 
 # Kernels allocate nothing on the heap, so they do without numba's reference counting.
 # There is no fast-math: NaN must survive every operation.
@@ -22,7 +38,7 @@ _SOURCE_DIGEST = hashlib.sha256(
 
 def kernel(function: Function) -> Function:
     """Compile ``function`` on its first call from Python. It runs without the GIL."""
-    function.__qualname__ += f"_{_SOURCE_DIGEST}"
+    function.__qualname__ += f"_{_SOURCE_DIGEST}_{WIDTH}"
     try:
         return cast(Function, numba.njit(cache=True, nogil=True, **_OPTIONS)(function))
     except RuntimeError:  # No writable cache folder anywhere: compile in each process.

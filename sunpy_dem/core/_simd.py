@@ -17,8 +17,7 @@ from llvmlite import ir
 from numba.core import cgutils, types
 from numba.extending import lower_builtin, models, register_model, type_callable
 
-#: Two AVX-512 or four AVX2 registers: enough independent work to hide the latency of a division.
-WIDTH = 16
+from ._compile import WIDTH
 
 Lanes: TypeAlias = Any
 Mask: TypeAlias = Any
@@ -47,7 +46,7 @@ class _VectorModel(models.PrimitiveModel):
 
 _LANES, _MASK, _ROWS, _SINGLES = (VectorType(name) for name in _IR_TYPES)
 _INDEX = types.intp
-_BIT_TABLE = types.Array(types.uint16, 2, "C")
+_BIT_TABLE = types.Array(getattr(types, f"uint{WIDTH}"), 2, "C")
 
 
 def _broadcast(builder: Any, scalar: Any) -> Any:
@@ -250,7 +249,7 @@ def differing_columns(builder: Any, table: Any, start: Any) -> Any:
     """``differing_columns(table, start)``: a bit for each of 64 columns in which rows 0 and 1 differ."""
     columns = ir.VectorType(_BITS, 64).as_pointer()
     starts = (start, builder.add(start, builder.extract_value(table.shape, 1)))
-    rows = [builder.load(builder.bitcast(builder.gep(table.data, [at]), columns), align=2) for at in starts]
+    rows = [builder.load(builder.bitcast(builder.gep(table.data, [at]), columns), align=1) for at in starts]
     return builder.bitcast(builder.icmp_unsigned("!=", *rows), cgutils.intp_t)
 
 
