@@ -11,18 +11,18 @@ import numpy as np
 
 from ._compile import step
 from ._forward import Model
-from ._linalg import multiply, outer_products
+from ._linalg import for_rough_multiply, multiply, outer_products, rough_products
 from ._simd import (
     WIDTH,
     Mask,
     Rows,
+    bit_difference,
     bits_of,
     differing_columns,
     lowest_bit,
-    mask_of,
-    multiply_add,
     positive_bits,
     scratch,
+    set_single,
     single,
     where,
 )
@@ -37,7 +37,7 @@ class NodeTables(NamedTuple):
 
     #: (node, channel): the columns of A.
     columns: np.ndarray
-    #: The same in single precision, each row scaled to a greatest value of one.
+    #: The same in single precision, each row scaled to a greatest value of one, in groups of six.
     signs: np.ndarray
     #: (node, entry): the lower triangle of a a', padded to whole groups.
     outer: np.ndarray
@@ -50,7 +50,7 @@ def node_tables(model: Model) -> NodeTables:
     signs = columns / np.maximum(columns.max(axis=1, keepdims=True), 1e-300)
     outer = outer_products(columns.T).T
     outer = np.ascontiguousarray(np.pad(outer, [(0, 0), (0, -outer.shape[1] % _GROUP)]))
-    return NodeTables(columns, np.where(signs > 1e-30, signs, 0).astype(np.float32), outer, outer.sum(axis=0))
+    return NodeTables(columns, for_rough_multiply(signs), outer, outer.sum(axis=0))
 
 
 def empty_sets(nodes: int) -> np.ndarray:
@@ -59,7 +59,7 @@ def empty_sets(nodes: int) -> np.ndarray:
 
 @step
 def activate_all(tables: NodeTables, sets: np.ndarray, gram: Rows) -> None:
-    for k in range(len(tables.signs)):
+    for k in range(len(tables.columns)):
         sets[_ACTIVE, k] = 2**WIDTH - 1
     for entry in range(len(tables.full_gram)):
         gram[entry] = tables.full_gram[entry]
@@ -68,7 +68,7 @@ def activate_all(tables: NodeTables, sets: np.ndarray, gram: Rows) -> None:
 @step
 def deactivate_all(tables: NodeTables, pixels: Mask, sets: np.ndarray, gram: Rows) -> None:
     """Have the next update build the matrix of ``pixels`` by addition alone, so that even tiny entries are exact."""
-    for k in range(len(tables.signs)):
+    for k in range(len(tables.columns)):
         sets[_ACTIVE, k] &= ~bits_of(pixels)
     for entry in range(len(tables.full_gram)):
         gram[entry] = where(pixels, 0.0, gram[entry])
@@ -85,24 +85,25 @@ def update_active_set(
     whose emission is zero to seven digits, which no channel with ordinary errors can notice.
     """
     if precise:
-        multiply(tables.columns, y, changes, len(tables.signs), n)
-        for k in range(len(tables.signs)):
+        multiply(tables.columns, y, changes, len(tables.columns), n)
+        for k in range(len(tables.columns)):
             sets[_WANTED, k] = bits_of(changes[k] > 0.0)
     else:
-        for k in range(len(tables.signs)):
-            value = single(0.0)
-            for i in range(n):
-                value = multiply_add(tables.signs[k, i], single(y[i]), value)
-            sets[_WANTED, k] = positive_bits(value)
+        singles = scratch(n)
+        for i in range(n):
+            set_single(singles, i, single(y[i]))
+        for g in range(len(tables.signs)):
+            products = rough_products(tables.signs, g, singles, n)
+            for j in range(6):
+                sets[_WANTED, np.uintp(6 * g + j)] = positive_bits(products[j])
 
     count = 0
-    for first in range(0, len(tables.signs), 64):
+    for first in range(0, len(tables.columns), 64):
         nodes = differing_columns(sets, first)
         while nodes:
             node = np.uintp(first + lowest_bit(nodes))
             nodes &= nodes - 1
-            wanted, active = mask_of(sets[_WANTED, node]), mask_of(sets[_ACTIVE, node])
-            changes[count] = where(wanted, 1.0, 0.0) - where(active, 1.0, 0.0)
+            changes[count] = bit_difference(sets[_WANTED, node], sets[_ACTIVE, node])
             sets[_ACTIVE, node], sets[_CHANGED, np.uintp(count)] = sets[_WANTED, node], node
             count += 1
     if count:

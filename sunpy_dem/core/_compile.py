@@ -8,6 +8,8 @@ from typing import Any, TypeVar, cast
 import numba
 import numpy as np
 from llvmlite import binding
+from numba.core import types
+from numba.extending import intrinsic
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -23,7 +25,7 @@ def _target_features() -> str:
 
 
 #: Pixels solved side by side: two AVX-512 or two AVX2 registers. One register leaves the processor waiting
-#: on divisions, and with four AVX2 runs out of them.
+#: on divisions, and four leave AVX2 short of registers.
 WIDTH = 16 if "+avx512f" in _target_features() else 8
 
 # Kernels allocate nothing on the heap, so they do without numba's reference counting.
@@ -58,3 +60,14 @@ def sized(channels: int) -> Any:
     compilation for AIA's six channels; all other counts share one general version.
     """
     return (0,) * 6 if channels == 6 else np.empty(channels)
+
+
+@intrinsic
+def size_of(_: Any, channels: Any) -> Any:
+    """The reverse of `sized`, inside a kernel. A known count stays known to every step that is given it."""
+    result = types.IntegerLiteral(len(channels)) if isinstance(channels, types.BaseTuple) else types.intp
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return context.get_function(len, types.intp(channels))(builder, values)
+
+    return result(channels), lower

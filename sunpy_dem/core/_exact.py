@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from ._active_set import NodeTables, empty_sets, node_tables
-from ._compile import kernel, sized, step
+from ._compile import kernel, size_of, sized, step
 from ._dual import TOLERANCE, minimise
 from ._forward import POOR_FIT_PROBABILITY, Model, chi2_levels
 from ._simd import WIDTH
@@ -78,7 +78,7 @@ def _solve(
     First all pixels aim at their target, at no less than the fair price. Those that fall short then
     find their lowest reachable chi-squared. Last, those more than a margin above it close the gap.
     """
-    tables, n = NodeTables(columns, signs, outer, full_gram), len(channels)
+    tables, n = NodeTables(columns, signs, outer, full_gram), size_of(channels)
     goal, least, chi2, fair_chi2 = numbers[0], numbers[1], numbers[2], numbers[3]
     for first in range(0, len(used), _BATCH):
         size = count = min(_BATCH, len(used) - first)

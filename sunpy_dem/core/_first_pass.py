@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ._compile import kernel
+from ._compile import kernel, size_of
 from ._forward import Model
 from ._linalg import factorise, misfit, multiply, solve_factorised, weighted_dot
 from ._simd import WIDTH, any_lane, block, lanes, load, maximum, minimum, scratch, sqrt, store, where
@@ -55,7 +55,7 @@ def regularise(
     For a given lambda, (A + lambda V) e = I and dI = -lambda V e. The paper bisects for lambda; Newton
     steps on 1 / sqrt(chi2), which is nearly linear in 1 / lambda, find the same value sooner.
     """
-    n = len(channels)
+    n = size_of(channels)
     e, work = scratch(n), scratch(n)
     matrix, factor = block(matrices, 0), block(matrices, 1)
     for entry in range(len(overlap)):
@@ -92,7 +92,7 @@ def clipped_first_pass(channels: Any, operator: np.ndarray, data: np.ndarray, de
     """The first-pass DEM of ``data``, with its negative emission zeroed."""
     for b in range(len(data)):
         dem = block(dems, b)
-        multiply(operator, block(data, b), dem, len(operator), len(channels))
+        multiply(operator, block(data, b), dem, len(operator), size_of(channels))
         for k in range(len(operator)):
             dem[k] = maximum(dem[k], 0.0)
 
@@ -101,7 +101,7 @@ def clipped_first_pass(channels: Any, operator: np.ndarray, data: np.ndarray, de
 def chi_squared(
     channels: Any, forward: np.ndarray, dems: np.ndarray, data: np.ndarray, precision: np.ndarray, chi2: np.ndarray
 ) -> None:
-    n = len(channels)
+    n = size_of(channels)
     model = scratch(n)
     for b in range(len(data)):
         multiply(forward, block(dems, b), model, n, forward.shape[1])

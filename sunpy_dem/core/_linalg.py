@@ -11,6 +11,7 @@ from ._simd import (
     Lanes,
     Mask,
     Rows,
+    Singles,
     double,
     floor,
     get_single,
@@ -99,40 +100,60 @@ def for_rough_multiply(matrix: np.ndarray) -> np.ndarray:
 
 
 @step
+def rough_products(groups: np.ndarray, g: int, singles: Rows, columns: int) -> tuple[Singles, ...]:
+    """The six rows of group ``g``, each times ``singles``. Side by side, no sum waits for its own last term."""
+    a = b = c = d = e = f = single(0.0)
+    for k in range(columns):
+        value = get_single(singles, k)
+        a, b = multiply_add(groups[g, k, 0], value, a), multiply_add(groups[g, k, 1], value, b)
+        c, d = multiply_add(groups[g, k, 2], value, c), multiply_add(groups[g, k, 3], value, d)
+        e, f = multiply_add(groups[g, k, 4], value, e), multiply_add(groups[g, k, 5], value, f)
+    return a, b, c, d, e, f
+
+
+@step
 def rough_multiply(groups: np.ndarray, x: Rows, out: Rows) -> None:
     """`multiply` to seven digits and twice as fast, for a positive ``x``. ``out`` must hold whole groups."""
     singles = scratch(groups.shape[1])
     for k in range(groups.shape[1]):
         set_single(singles, k, single(maximum(x[k], _TINY)))
     for g in range(len(groups)):
-        a = b = c = d = e = f = single(0.0)
-        for k in range(groups.shape[1]):
-            value = get_single(singles, k)
-            a, b = multiply_add(groups[g, k, 0], value, a), multiply_add(groups[g, k, 1], value, b)
-            c, d = multiply_add(groups[g, k, 2], value, c), multiply_add(groups[g, k, 3], value, d)
-            e, f = multiply_add(groups[g, k, 4], value, e), multiply_add(groups[g, k, 5], value, f)
-        out[6 * g], out[6 * g + 1], out[6 * g + 2] = double(a), double(b), double(c)
-        out[6 * g + 3], out[6 * g + 4], out[6 * g + 5] = double(d), double(e), double(f)
+        products = rough_products(groups, g, singles, groups.shape[1])
+        for j in range(6):
+            out[6 * g + j] = double(products[j])
 
 
 @step
 def factorise(matrix: Rows, weight: Lanes, diagonal: Rows, factor: Rows, work: Rows, n: int) -> None:
     """Write ``matrix + weight * diag(diagonal)`` as L D L'. ``factor`` gets L, with 1/D on its diagonal."""
+    if n == 6:  # Written out for AIA, because the loop is too long for LLVM to unroll.
+        _factorise_row(matrix, weight, diagonal, factor, work, 0)
+        _factorise_row(matrix, weight, diagonal, factor, work, 1)
+        _factorise_row(matrix, weight, diagonal, factor, work, 2)
+        _factorise_row(matrix, weight, diagonal, factor, work, 3)
+        _factorise_row(matrix, weight, diagonal, factor, work, 4)
+        _factorise_row(matrix, weight, diagonal, factor, work, 5)
+        return
     for i in range(n):
-        row = triangle(i)
-        ridge = weight * diagonal[i]
-        pivot = matrix[row + i] + ridge
-        least = maximum(ridge, 1e-15 * pivot)  # The true pivot is never below the ridge; rounding can be.
-        for j in range(i):
-            above = triangle(j)
-            entry = matrix[row + j]
-            for k in range(j):
-                entry -= work[k] * factor[above + k]
-            work[j] = entry
-            scaled = entry * factor[above + j]
-            factor[row + j] = scaled
-            pivot -= entry * scaled
-        factor[row + i] = 1.0 / maximum(pivot, least)
+        _factorise_row(matrix, weight, diagonal, factor, work, i)
+
+
+@step
+def _factorise_row(matrix: Rows, weight: Lanes, diagonal: Rows, factor: Rows, work: Rows, i: int) -> None:
+    row = triangle(i)
+    ridge = weight * diagonal[i]
+    pivot = matrix[row + i] + ridge
+    least = maximum(ridge, 1e-15 * pivot)  # The true pivot is never below the ridge; rounding can be.
+    for j in range(i):
+        above = triangle(j)
+        entry = matrix[row + j]
+        for k in range(j):
+            entry -= work[k] * factor[above + k]
+        work[j] = entry
+        scaled = entry * factor[above + j]
+        factor[row + j] = scaled
+        pivot -= entry * scaled
+    factor[row + i] = 1.0 / maximum(pivot, least)
 
 
 @step

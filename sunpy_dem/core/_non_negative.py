@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ._compile import kernel
+from ._compile import kernel, size_of
 from ._linalg import copy_where, misfit, multiply
 from ._simd import WIDTH, any_lane, block, get_lane, maximum, scratch, set_lane, where
 from ._tile import copy_pixel
@@ -33,7 +33,7 @@ def remove_negative_emission(
 
     Pixels need from one to a thousand steps, so a lane takes the next pixel as soon as it is free.
     """
-    n, nodes = len(channels), len(correction)
+    n, nodes = size_of(channels), len(correction)
     data, precision, model, far_model, excess = scratch(n), scratch(n), scratch(n), scratch(n), scratch(n)
     dem, best, change, far = scratch(nodes), scratch(nodes), scratch(nodes), scratch(nodes)
     progress, owner = scratch(6), scratch(1)

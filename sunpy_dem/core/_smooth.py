@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ._compile import kernel, sized, step
+from ._compile import kernel, size_of, sized, step
 from ._exact import Exact
 from ._forward import POOR_FIT_PROBABILITY, Model, chi2_levels
 from ._linalg import (
@@ -42,7 +42,7 @@ from ._simd import (
     store,
     where,
 )
-from ._summary import expand, quantile_logt, total_em
+from ._summary import accumulate, expand, quantile_logt
 from ._tile import Fit, Tile, empty_blocks
 
 _TOLERANCE = 0.1  # On the fall in chi2 + |c|^2 from one step.
@@ -111,10 +111,11 @@ class Smooth:
 @step
 def _centre_prior(peak: Peak, guess: Rows, logt: np.ndarray, weights: np.ndarray, snr2: Lanes, mean: Rows) -> Lanes:
     """Fill in m from a first ``guess`` at the DEM. Returns the factor on exp(m)."""
-    total = total_em(guess, weights)
-    width = quantile_logt(guess, logt, 0.75 * total) - quantile_logt(guess, logt, 0.25 * total)
+    below = scratch(len(logt))
+    total = accumulate(guess, logt, below)
+    width = quantile_logt(guess, logt, below, 0.75 * total) - quantile_logt(guess, logt, below, 0.25 * total)
     faintness = 1.0 / sqrt(1.0 + snr2 / _FAINT_SNR**2)
-    centre = quantile_logt(guess, logt, (0.5 - peak.faint_shift * faintness) * total)
+    centre = quantile_logt(guess, logt, below, (0.5 - peak.faint_shift * faintness) * total)
     slope = peak.slope / (1.0 + peak.width_weight * (width / _TYPICAL_WIDTH - 1.0))
     area = lanes(0.0)
     for k in range(len(logt)):
@@ -179,7 +180,7 @@ def _fit(
     dems: np.ndarray,
     converged: np.ndarray,
 ) -> None:
-    n, (nodes, rank) = len(channels), modes.shape
+    n, (nodes, rank) = size_of(channels), modes.shape
     model, residual, precision, work = scratch(n), scratch(n), scratch(n), scratch(n)
     c, change = scratch(rank), scratch(rank)
     exact, s, shift = scratch(nodes), scratch(nodes), scratch(nodes)

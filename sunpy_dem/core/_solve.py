@@ -159,7 +159,7 @@ class Solver:
         coefficients, converged, basis = self._method(tile)
         summarise(
             sized(len(intensity)), coefficients, basis, tile.scale, intensity, error, self._forward, self.model.logt,
-            self.model.weights, self._limits, tile.used, converged, self.min_channels, *out, offset,
+            self._limits, tile.used, converged, self.min_channels, *out, offset,
         )  # fmt: skip
 
     def _resample(

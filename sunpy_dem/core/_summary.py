@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ._compile import kernel, step
+from ._compile import kernel, size_of, step
 from ._flags import Flag
 from ._linalg import exp, multiply
 from ._simd import (
@@ -50,23 +50,30 @@ def expand(coefficients: Rows, basis: np.ndarray, dem: Rows, nodes: int, channel
 
 
 @step
-def total_em(dem: Rows, weights: np.ndarray) -> Lanes:
-    total = lanes(0.0)
-    for k in range(len(weights)):
-        total += weights[k] * dem[k]
+def accumulate(dem: Rows, logt: np.ndarray, below: Rows) -> Lanes:
+    """Fill in the EM ``below`` each node, and return the total."""
+    below[0] = total = lanes(0.0)
+    for k in range(len(logt) - 1):
+        total += 0.5 * (logt[k + 1] - logt[k]) * (dem[k] + dem[k + 1])
+        below[k + 1] = total
     return total
 
 
 @step
-def quantile_logt(dem: Rows, logt: np.ndarray, wanted: Lanes) -> Lanes:
+def quantile_logt(dem: Rows, logt: np.ndarray, below: Rows, wanted: Lanes) -> Lanes:
     """The log T below which the EM is ``wanted``."""
-    below = left = right = start = width = missing = lanes(0.0)
-    for k in range(len(logt) - 1):
-        reached = below < wanted
-        left, right = where(reached, dem[k], left), where(reached, dem[k + 1], right)
-        start, width = where(reached, logt[k], start), where(reached, logt[k + 1] - logt[k], width)
-        missing = where(reached, wanted - below, missing)
-        below += 0.5 * (logt[k + 1] - logt[k]) * (dem[k] + dem[k + 1])
+    found, interval = scratch(5), lanes(0.0)
+    for k in range(1, len(logt) - 1):
+        interval += where(below[k] < wanted, 1.0, 0.0)
+    found[0] = interval
+    for lane in range(WIDTH):
+        node = np.intp(get_lane(found, 0, lane))
+        set_lane(found, 0, lane, logt[np.uintp(node)])
+        set_lane(found, 1, lane, logt[np.uintp(node + 1)])
+        set_lane(found, 2, lane, get_lane(dem, node, lane))
+        set_lane(found, 3, lane, get_lane(dem, node + 1, lane))
+        set_lane(found, 4, lane, get_lane(below, node, lane))
+    start, width, left, right, missing = found[0], found[1] - found[0], found[2], found[3], wanted - found[4]
     # Within its interval the DEM is linear, so the EM is quadratic in log T.
     root = sqrt(maximum(left * left + 2.0 * (right - left) * missing / width, 0.0))
     return where(wanted > 0.0, start + minimum(2.0 * missing / (left + root), width), np.nan)
@@ -82,7 +89,6 @@ def summarise(
     error: np.ndarray,
     forward: np.ndarray,
     logt: np.ndarray,
-    weights: np.ndarray,
     limits: np.ndarray,
     counts: np.ndarray,
     converged: np.ndarray,
@@ -93,10 +99,10 @@ def summarise(
     offset: int,
 ) -> None:
     """From column ``offset`` on, fill ``maps``, ``all_flags``, and ``cube`` (node, pixel) unless it is empty."""
-    channels, pixels, nodes = len(sized_channels), len(scales), len(logt)
+    channels, pixels, nodes = size_of(sized_channels), len(scales), len(logt)
     run = max(1, _STAGED_ROWS // nodes) if len(cube) else 1
     model, staged, staged_scales = scratch(channels), scratch(run * nodes), scratch(run)
-    spare, slot = scratch(1), 0
+    below, spare, slot = scratch(nodes), scratch(1), 0
     for b in range(len(coefficients)):
         start = b * WIDTH
         dem, scale = rows_from(staged, slot * nodes), load(scales, start)
@@ -115,7 +121,7 @@ def summarise(
             chi2_of_zero += where(usable, signal * signal, 0.0)
             used += where(usable, 1.0, 0.0)
 
-        total = total_em(dem, weights)
+        total = accumulate(dem, logt, below)
         enough = used >= min_channels
         solved = enough & (total * scale < 1e300) & (chi2 < np.inf)
         scale = where(solved, scale, np.nan)
@@ -126,7 +132,7 @@ def summarise(
             + where(solved & (chi2_of_zero <= limit), _ZERO, 0)
             + where(enough & ~solved, _OUT_OF_RANGE, 0)
         )
-        median = quantile_logt(dem, logt, where(solved, 0.5 * total, 0.0))
+        median = quantile_logt(dem, logt, below, where(solved, 0.5 * total, 0.0))
         store(maps, CHI2 * len(all_flags) + offset + start, where(solved, chi2 / used, np.nan))
         store(maps, TOTAL_EM * len(all_flags) + offset + start, total * scale)
         store(
