@@ -58,7 +58,8 @@ def as_map(data: Any, grid: Grid, unit: Any, title: str, kind: str = "emission",
     """A Map where the pixels are on the sky, and otherwise a Quantity (or the flags as they are)."""
     if not grid.is_sky:
         return np.asarray(data)[()] if kind == "flags" else u.Quantity(data, unit)
-    header = map_cards(grid, unit, title) | {"NAXIS1": grid.shape[1], "NAXIS2": grid.shape[0]} | cards
+    # FITS wants these first, and Map.save warns if it has to move them.
+    header = {"NAXIS": 2, "NAXIS1": grid.shape[1], "NAXIS2": grid.shape[0]} | map_cards(grid, unit, title) | cards
     image = sunpy.map.GenericMap(data, header)
     cmap, norm = _style(kind, data)
     width, height = grid.pixel_size

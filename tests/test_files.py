@@ -62,6 +62,7 @@ def test_everything_comes_back(suffix, kind, stack, tmp_path):
     assert list(tmp_path.iterdir()) == [path]
 
 
+@pytest.mark.filterwarnings("error::astropy.io.fits.verify.VerifyWarning")
 def test_plain_astropy_and_sunpy_read_the_fits_file(result, tmp_path):
     path = tmp_path / "dem.fits"
     result.save(path)
