@@ -48,7 +48,7 @@ def test_calibration_by_hand():
 
 
 def test_without_a_network_built_in_figures_are_used_and_recorded():
-    with pytest.warns(DEMWarning, match="could not be downloaded"):
+    with pytest.warns(DEMWarning, match="could not be downloaded.*from_aia correction_table="):
         result = sunpy_dem.invert(aia_maps())
     assert "built-in" in result.meta["calibration"]["AIA 94"]["degradation_source"]
     assert "could not be downloaded" in result.meta["warnings"][0]

@@ -129,7 +129,7 @@ def coronal_channel(image: Any) -> int | None:
     if instrument != "AIA" or not image.meta.get("wavelnth"):
         raise ValueError(
             f"This is not an AIA image, or its header has lost its instrument or wavelength: {name}. Leave it out. "
-            "If it came from reproject_to, pass the maps from before that, or give them as originals=."
+            "If it came from reproject_to, pass the maps from before that, or give them to from_aia as originals=."
         )
     channel = round(
         image.wavelength.to_value("AA") if image.wavelength.unit.physical_type == "length" else image.wavelength.value
@@ -291,7 +291,7 @@ def _warn_if_corrected(images: list[Any], channels: tuple[Counts, ...]) -> None:
         if _may_be_corrected(image, counts.to_counts):
             warn(
                 f"The values of {counts.name} have been processed, and aiapy's correct_degradation leaves no mark. "
-                "They are assumed not to be corrected yet. Pass degradation='corrected' if they are, or 'apply' "
-                "to confirm that they are not."
+                "They are assumed not to be corrected yet. Give from_aia degradation='corrected' if they are, or "
+                "'apply' to confirm that they are not."
             )
             return

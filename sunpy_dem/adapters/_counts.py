@@ -44,7 +44,7 @@ def is_rate(image: Any, normalised: bool | None) -> bool:
             return True
     raise ValueError(
         f"The unit of {describe(image)} is {unit}, not DN or DN/s. Pass the original map, or, if only the header "
-        "is wrong, say which it is with normalised=True or False."
+        "is wrong, give from_aia or from_xrt normalised=True or False."
     )
 
 
@@ -63,7 +63,8 @@ def resolve_binning(binning: str | None, unexplained: list[str]) -> str:
         warn(
             f"The pixels of {unexplained[0]} are binned, and its header does not say how. They are assumed to be "
             "means. If they are sums, as Map.superpixel gives by default, the EM is too high by the number summed: "
-            "pass binning='sum'. Pass 'mean' to confirm, or 'sample' if they were interpolated by Map.resample."
+            "give from_aia or from_xrt binning='sum'. Give 'mean' to confirm, or 'sample' if they were interpolated "
+            "by Map.resample."
         )
     return binning or "mean"
 

@@ -172,7 +172,7 @@ def _gather(
         missing = lines and [label for label in lines if nearest_line(require_line(label), have) is None]
         found += fitting.fit_spectra(spectra, missing, thread_count(threads), progress)
     if not found:
-        raise ValueError("The input holds no usable line intensities. Name the lines to use with lines=.")
+        raise ValueError("The input holds no usable line intensities. Name the lines to use with from_eis's lines=.")
     return found
 
 
@@ -229,7 +229,7 @@ def _warn_of_doubts(data: dict[str, LineData], built_in: bool) -> None:
     if built_in and (blended := [name for name in images if name in line_table().meta["blended"]]):
         warn(
             f"Other ions are blended with {', '.join(blended)}, and the response is for the named ion alone. "
-            "Unless the fit separated them, leave those lines out with lines=."
+            "Unless the fit separated them, leave those lines out with from_eis's lines=."
         )
 
 

@@ -83,7 +83,7 @@ def from_map(image: Any, label: str | None = None) -> list[LineData]:
     if {"cdelt1", "cdelt2"} & set(image.meta.modified_items):
         warn(
             f"The pixels of {describe(image)} have been resized, and are assumed to be means. Map.superpixel sums by "
-            "default: give it func=np.mean, or undo the sum with intensity_factors=."
+            "default: give it func=np.mean, or undo the sum with from_eis's intensity_factors=."
         )
     unit = image.unit or (u.Unit(meta["bunit"], parse_strict="silent") if meta.get("bunit") else None)
     grid = Grid.from_map(image)
@@ -127,7 +127,7 @@ def from_cube(cube: NDCube, labels: Sequence[str] | None) -> list[LineData]:
     if len(labels) != len(planes[0]):
         raise ValueError(
             f"A cube of shape {cube.data.shape} has {len(planes[0])} planes and {len(labels)} line names. Name them in "
-            "meta['line_id'] or with lines=, or pass a dict of cubes. Read spectra with eispac.read_cube."
+            "meta['line_id'] or with from_eis's lines=, or pass a dict of cubes. Read spectra with eispac.read_cube."
         )
     return [
         LineData(
@@ -182,7 +182,7 @@ def from_table(table: Any, error_column: str | None) -> list[LineData]:
     else:
         candidates = [column for column in columns if column.name.lower() == error_column.lower()]
     if len(candidates) > 1 or (error_column and not candidates):
-        raise ValueError(f"The columns of {source} are {names}. Say which holds the errors with error_column=.")
+        raise ValueError(f"The columns of {source} are {names}. Name that of the errors with from_eis's error_column=.")
     values, unit = intensity.numbers(), intensity.parsed_unit()
     errors = _table_errors(candidates[0], values, unit) if candidates else None
     factors = column.numbers() if (column := named("responsefactor")) else np.ones(len(values))

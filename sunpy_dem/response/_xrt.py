@@ -26,7 +26,7 @@ def _channel(name: str, date: Any, abundance: str) -> Any:
     except ValueError as error:
         raise ValueError(
             f"xrtpy has no response for the filter {name!r} on {Time(date).utc.isot[:10]}: {str(error).strip()} "
-            "For a recent date, upgrade xrtpy or pass response=xrt_response(filters, an_earlier_date)."
+            "For a recent date, upgrade xrtpy or give from_xrt response=xrt_response(filters, an_earlier_date)."
         ) from error
     return channel
 
