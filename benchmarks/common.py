@@ -11,7 +11,7 @@ import numpy as np
 import sunpy.map
 
 import sunpy_dem
-from sunpy_dem.core._threads import thread_count
+from sunpy_dem.core.engine._threads import thread_count
 
 REFERENCE = Path(__file__).resolve().parents[2] / "shared" / "data"
 

@@ -12,7 +12,7 @@ from common import announce
 from scipy.ndimage import gaussian_filter1d
 
 from sunpy_dem.analysis import simulate
-from sunpy_dem.analysis._families import FAMILIES, Family, with_em
+from families import FAMILIES, Family, with_em
 from sunpy_dem.core import solve
 from sunpy_dem.response import aia_response
 

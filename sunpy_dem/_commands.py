@@ -14,7 +14,7 @@ import numpy as np
 from . import _inversion
 from .adapters._aia import from_aia
 from .adapters._dispatch import as_stack
-from .core._threads import whole_number
+from .core.engine._threads import whole_number
 from .data import aia_sample
 from .io._atomic import atomic, require_writable
 from .io._files import is_fits, load

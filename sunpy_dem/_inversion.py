@@ -18,7 +18,7 @@ from ._version import __version__
 from .adapters._dispatch import as_stack
 from .core import Solution
 from .core._forward import build_model, checked_grid
-from .core._memory import require_memory
+from .core.engine._memory import require_memory
 from .core._solve import Solver
 from .io._atomic import atomic, require_writable
 from .io._contents import arrays_of, description_of

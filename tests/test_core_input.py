@@ -10,8 +10,9 @@ import astropy.units as u
 import numpy as np
 import pytest
 
-from sunpy_dem.core import _compile, _memory, solve
-from sunpy_dem.core._threads import for_each
+from sunpy_dem.core import solve
+from sunpy_dem.core.engine import _compile, _memory
+from sunpy_dem.core.engine._threads import for_each
 
 from .helpers import problem
 

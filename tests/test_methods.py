@@ -8,10 +8,10 @@ from scipy.optimize import brentq
 from scipy.stats import chi2, gmean
 
 from sunpy_dem.analysis import log_normal, simulate
-from sunpy_dem.analysis._families import FAMILIES
+from benchmarks.families import FAMILIES
 from sunpy_dem.analysis._validation import claimed_cases, run_trials
 from sunpy_dem.core import Flag, solve
-from sunpy_dem.core._first_pass import inverse_operators
+from sunpy_dem.core.methods.fir._first_pass import inverse_operators
 from sunpy_dem.core._forward import build_model, forward_matrix, range_weights
 from sunpy_dem.response import aia_response, eis_response
 

@@ -11,7 +11,7 @@ import sunpy.map
 
 import sunpy_dem
 from sunpy_dem import IntensityStack
-from sunpy_dem.core import _memory
+from sunpy_dem.core.engine import _memory
 from sunpy_dem.response import eis_response
 
 from .helpers import LOGT, aia_maps, assert_same_place, assert_same_result, calibrate, slow_forward

@@ -13,11 +13,11 @@ from .helpers import METHODS, problem
 
 def test_the_other_width_gives_the_same_dems(tmp_path, monkeypatch):
     copy = shutil.copytree(Path(core.__file__).parent, tmp_path / "other_core", ignore=lambda *_: ["__pycache__"])
-    with (copy / "_compile.py").open("a") as source:
+    with (copy / "engine" / "_compile.py").open("a") as source:
         source.write("WIDTH = {8: 16, 16: 8}[WIDTH]\n")
     monkeypatch.syspath_prepend(tmp_path)
     other = importlib.import_module("other_core")
-    assert {other._simd.WIDTH, core._simd.WIDTH} == {8, 16}
+    assert {other.engine._simd.WIDTH, core.engine._simd.WIDTH} == {8, 16}
 
     intensity, *rest = problem(203, 8)
     intensity[0, ::7] = np.nan

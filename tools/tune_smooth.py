@@ -9,10 +9,10 @@ defaults are rounded.
 import numpy as np
 
 from sunpy_dem.analysis import simulate
-from sunpy_dem.analysis._families import FAMILIES
+from benchmarks.families import FAMILIES
 from sunpy_dem.core import solve
 from sunpy_dem.core._forward import build_model, uniform_grid
-from sunpy_dem.core._smooth import Peak, Smooth
+from sunpy_dem.core.methods._smooth import Peak, Smooth
 from sunpy_dem.response import aia_response, eis_response
 from sunpy_dem.response._lines import PAPER_LINES
 

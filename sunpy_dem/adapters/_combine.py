@@ -10,7 +10,7 @@ from astropy.wcs import WCS
 from .._exceptions import recording, warn
 from .._grid import Grid
 from .._stack import IntensityStack
-from ..core._memory import require_memory
+from ..core.engine._memory import require_memory
 from ..response._response import joined
 from ._alignment import Placement, place
 

@@ -11,8 +11,8 @@ import numpy as np
 from .._exceptions import warn
 from .._grid import Grid
 from .._stack import is_lazy
-from ..core._memory import require_memory
-from ..core._threads import for_each, spans
+from ..core.engine._memory import require_memory
+from ..core.engine._threads import for_each, spans
 from ._alignment import Placement
 from ._inputs import describe
 

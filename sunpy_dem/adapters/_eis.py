@@ -13,7 +13,7 @@ from scipy.ndimage import median_filter
 
 from .._exceptions import recording, warn
 from .._stack import IntensityStack, checked_systematic
-from ..core._threads import thread_count
+from ..core.engine._threads import thread_count
 from ..response import TemperatureResponse, eis_response
 from ..response._labels import find_channel, nearest_line, parse_line, require_line
 from ..response._lines import line_table

@@ -15,7 +15,7 @@ from astropy.table import Table
 from astropy.utils.exceptions import AstropyUserWarning
 from ndcube import NDCube
 
-from ..core._threads import for_each
+from ..core.engine._threads import for_each
 
 FITS_SUFFIXES = (".fits", ".fit", ".fts", ".fz")
 TABLE_SUFFIXES = (".csv", ".ecsv", ".tsv", ".txt", ".dat")

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from ..core._compile import kernel, step
-from ..core._threads import for_each, spans
+from ..core.engine._compile import kernel, step
+from ..core.engine._threads import for_each, spans
 
 # A new pixel is missing if more than this share of it is. Averaging the rest would bias it, because
 # what is missing is often the brightest, saturated part.

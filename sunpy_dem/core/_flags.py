@@ -6,7 +6,8 @@ import enum
 class Flag(enum.IntFlag):
     """What is wrong with a pixel. A good pixel has no bit set."""
 
-    #: Chi-squared is above the level that noise alone exceeds 5% of the time.
+    #: Chi-squared is above the level that noise alone exceeds 5% of the time. With
+    #: ``method="posterior"``, it is also set where no plausible DEM explains the data.
     POOR_FIT = 1
     #: At least one channel was missing, masked or saturated, and was left out of this pixel.
     DROPPED_CHANNEL = 2

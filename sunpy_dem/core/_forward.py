@@ -65,8 +65,8 @@ def trapezoid_weights(logt: np.ndarray) -> np.ndarray:
     return (np.append(steps, 0) + np.append(0, steps)) / 2
 
 
-def _triangles(logt: np.ndarray, at: np.ndarray) -> np.ndarray:
-    """Each basis function at the given temperatures, as (temperature, node)."""
+def interpolation(logt: np.ndarray, at: np.ndarray) -> np.ndarray:
+    """The (temperature, node) matrix that gives a DEM at other temperatures. Past the ends it is level."""
     return np.array([np.interp(at, logt, row) for row in np.eye(len(logt))]).T
 
 
@@ -81,7 +81,7 @@ def range_weights(logt: np.ndarray, low: float, high: float) -> np.ndarray:
         )
     low, high = (logt[np.argmin(abs(logt - t))] if abs(logt - t).min() < 1e-9 else t for t in (low, high))
     knots = np.unique(np.clip(logt, low, high))
-    return trapezoid_weights(knots) @ _triangles(logt, knots)
+    return trapezoid_weights(knots) @ interpolation(logt, knots)
 
 
 def forward_matrix(response: np.ndarray, response_logt: np.ndarray, logt: np.ndarray) -> np.ndarray:
@@ -103,7 +103,25 @@ def forward_matrix(response: np.ndarray, response_logt: np.ndarray, logt: np.nda
     fine = np.interp(np.arange(position[-1] + 1), position, knots)
     sampled = np.array([np.interp(fine, response_logt, row) for row in response])
     # einsum rather than BLAS, whose threads would go on spinning beside the solver's.
-    return np.einsum("ct,tn->cn", sampled * trapezoid_weights(fine), _triangles(logt, fine))
+    return np.einsum("ct,tn->cn", sampled * trapezoid_weights(fine), interpolation(logt, fine))
+
+
+def forward_with_outside(
+    response: np.ndarray, response_logt: np.ndarray, logt: np.ndarray, outside: np.ndarray
+) -> np.ndarray:
+    """The same for a DEM that goes on to further nodes, whose columns come last. There the response may have ended."""
+    nodes = np.append(logt, outside)
+    order = np.argsort(nodes)
+    low, high = min(max(nodes.min(), response_logt[0]), logt[0]), max(min(nodes.max(), response_logt[-1]), logt[-1])
+    seen = np.unique(nodes.clip(low, high))
+    matrix = np.einsum("ct,tn->cn", forward_matrix(response, response_logt, seen), interpolation(nodes[order], seen))
+    return np.ascontiguousarray(matrix[:, np.argsort(order)])
+
+
+def checked_confidence(confidence: float) -> float:
+    if not 0 < confidence < 1:
+        raise ValueError(f"confidence must be between 0 and 1, such as 0.95, not {confidence}.")
+    return confidence
 
 
 def chi2_levels(probability: float, channels: int) -> np.ndarray:
@@ -120,6 +138,11 @@ class Model(NamedTuple):
     norms: np.ndarray
     #: The forward matrix, divided by ``norms``.
     forward: np.ndarray
+    #: The response as it was given.
+    response: np.ndarray
+    response_logt: np.ndarray
+    #: For each channel, the variance that a unit of intensity adds by photon noise. Zero if it is not known.
+    shot: np.ndarray
 
 
 def build_model(
@@ -142,4 +165,4 @@ def build_model(
             f"{nodes[0]:g} and {nodes[-1]:g}. Leave that channel out, or widen logt."
         )
     norms = peaks * np.sqrt(((forward / peaks[:, None]) ** 2 / weights).sum(axis=1))
-    return Model(nodes, weights, norms, forward / norms[:, None])
+    return Model(nodes, weights, norms, forward / norms[:, None], values, grid, np.zeros(len(values)))

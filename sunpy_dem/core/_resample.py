@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ._compile import kernel, step
+from .engine._compile import kernel, step
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 

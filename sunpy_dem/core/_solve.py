@@ -4,25 +4,26 @@ import inspect
 import secrets
 import threading
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ._compile import sized
-from ._exact import Exact
-from ._fir import Fir
-from ._forward import POOR_FIT_PROBABILITY, Model, build_model, chi2_levels
-from ._memory import claim_pages, require_memory
+from ._forward import POOR_FIT_PROBABILITY, Model, build_model, chi2_levels, forward_with_outside
 from ._resample import resampled_deviation
-from ._smooth import Smooth
-from ._summary import CHI2, EMWMT, TOTAL_EM, summarise
-from ._threads import for_each, thread_count, whole_number
+from ._summary import CHI2, EMWMT, TOTAL_EM, summarise, write_errors
 from ._tile import checked_data, empty_aligned, make_tile, read_tile, tile_spans
+from .engine._compile import sized
+from .engine._memory import claim_pages, require_memory
+from .engine._threads import for_each, thread_count, whole_number
+from .methods._method import Method
+from .methods._smooth import Smooth
+from .methods.exact._exact import Exact
+from .methods.fir._fir import Fir
+from .methods.posterior._posterior import Posterior
 
-#: A method is a class built from a model and its settings. Called on a tile, it gives the DEMs.
-METHODS: dict[str, Any] = {"exact": Exact, "fir": Fir, "smooth": Smooth}
+METHODS: dict[str, Callable[..., Method]] = {"exact": Exact, "fir": Fir, "smooth": Smooth, "posterior": Posterior}
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -41,22 +42,25 @@ class Solution:
     total_em: np.ndarray
     #: The emission-weighted median temperature in K. NaN where the DEM is zero.
     emwmt: np.ndarray
-    #: The standard deviation of `dem` over the samples, or `None`.
+    #: The one-sigma error of `dem`, from the posterior or over the samples. Otherwise `None`.
     dem_error: np.ndarray | None = None
-    #: The standard deviation of `total_em` over the samples, or `None`.
+    #: The same for `total_em`.
     total_em_error: np.ndarray | None = None
-    #: The standard deviation of `emwmt` over the samples, in K, or `None`.
+    #: The same for `emwmt`, in K.
     emwmt_error: np.ndarray | None = None
+    #: Further nodes below and above `logt`, at which ``method="posterior"`` also finds plasma.
+    logt_outside: np.ndarray = field(default_factory=lambda: np.empty(0))
+    #: The DEM at those nodes, or `None`. It counts in `chi2`, and not in `total_em` or `emwmt`.
+    dem_outside: np.ndarray | None = None
 
 
 class _Output(NamedTuple):
     maps: np.ndarray
     flags: np.ndarray
+    #: The nodes, and then those outside the grid.
     cube: np.ndarray
-
-    @classmethod
-    def empty(cls, nodes: int, pixels: int) -> "_Output":
-        return cls(np.empty((3, pixels)), np.empty(pixels, np.uint16), empty_aligned(nodes, pixels))
+    #: The errors of the nodes, and then of ``maps``.
+    spread: np.ndarray
 
 
 class Solver:
@@ -67,7 +71,7 @@ class Solver:
         model: Model,
         method: str,
         *,
-        settings: Mapping[str, Any] | None = None,
+        settings: Mapping[str, object] | None = None,
         samples: int = 0,
         seed: int | None = None,
         min_channels: int | None = None,
@@ -86,17 +90,38 @@ class Solver:
         self.min_channels = min(3, channels) if min_channels is None else whole_number(min_channels, "min_channels", 1)
         if self.min_channels > channels:
             raise ValueError(f"min_channels is {min_channels}, but there are only {channels} channels. Lower it.")
-        self._method = METHODS[method](model, **(settings or {}))
+        self.method = METHODS[method](model, **(settings or {}))
+        if samples and self.method.has_errors:
+            raise ValueError(
+                f"Method {method!r} gives errors of its own, which hold more than noise. Leave out samples."
+            )
+        self._has_errors = bool(samples) or self.method.has_errors
         self._limits = chi2_levels(POOR_FIT_PROBABILITY, channels)
-        self._forward = model.forward * model.norms[:, None]
+        self._forward = forward_with_outside(model.response, model.response_logt, model.logt, self.method.outside)
         #: Everything that decides the result, for the record.
         self.record = {
             "method": method,
-            "settings": self._method.settings,
+            "settings": self.method.settings,
             "min_channels": self.min_channels,
             "samples": self.samples,
             "seed": self.seed if samples else None,
+            **self.method.record,
         }
+
+    def _rows(self, cube: bool) -> tuple[int, int]:
+        """Of an output's ``cube`` and ``spread``."""
+        return cube * self._forward.shape[1], self._has_errors * (cube * len(self.model.logt) + 3)
+
+    def result_size(self, pixels: int, cube: bool) -> int:
+        """The bytes that a solution takes."""
+        return 8 * pixels * (sum(self._rows(cube)) + 4)
+
+    def _empty(self, pixels: int, cube: bool) -> _Output:
+        return _Output(
+            np.empty((3, pixels)),
+            np.empty(pixels, np.uint16),
+            *(empty_aligned(rows, pixels) for rows in self._rows(cube)),
+        )
 
     def __call__(
         self,
@@ -107,19 +132,15 @@ class Solver:
         threads: int | None = None,
         progress: Callable[[int], object] | None = None,
         first_pixel: int = 0,
+        remedy: str = "Pass cube=False, or solve a part at a time.",
     ) -> Solution:
         """Invert every pixel. ``first_pixel`` places a part of an image in its noise stream."""
         values, errors, shape = checked_data(intensity, error, len(self.model.norms))
-        pixels, nodes = values.shape[1], len(self.model.logt) if cube else 0
-        require_memory(
-            8 * pixels * (nodes + 4) * (2 if self.samples else 1),
-            f"The result for {pixels:,} pixels",
-            "Pass cube=False, or solve a part at a time.",
-        )
-        maps, flags, dem = whole = _Output.empty(nodes, pixels)
-        claim_pages(dem, threads)
-        claim_pages(maps, threads)
-        spread = np.empty((nodes + 3, pixels if self.samples else 0))
+        pixels = values.shape[1]
+        require_memory(self.result_size(pixels, cube), f"The result for {pixels:,} pixels", remedy)
+        whole = self._empty(pixels, cube)
+        for array in (whole.cube, whole.maps, whole.spread):
+            claim_pages(array, threads)
         interrupted = threading.Event()
 
         def work(span: slice) -> None:
@@ -128,46 +149,58 @@ class Solver:
             if size == data.shape[1]:
                 self._invert_tile(data, noise, whole, span.start)
             else:  # The last block would run past the end of the arrays.
-                padded = _Output.empty(nodes, data.shape[1])
+                padded = self._empty(data.shape[1], cube)
                 self._invert_tile(data, noise, padded, 0)
                 for array, part in zip(whole, padded, strict=True):
                     array[..., span] = part[..., :size]
             if self.samples:
-                deviation = self._resample(data, noise, first_pixel + span.start, nodes, interrupted)
-                spread[:, span] = np.where(np.isnan(maps[CHI2, span]), np.nan, deviation[:, :size])
+                deviation = self._resample(data, noise, first_pixel + span.start, len(whole.cube), interrupted)
+                whole.spread[:, span] = np.where(np.isnan(whole.maps[CHI2, span]), np.nan, deviation[:, :size])
             if progress is not None:
                 progress(size)
 
         try:
-            for_each(work, tile_spans(self.model, pixels, thread_count(threads)), threads)
+            for_each(
+                work, tile_spans(self.model, pixels, thread_count(threads), 1 + 9 * self.method.has_errors), threads
+            )
         finally:
             interrupted.set()
+        return self._solution(_Output(*(array.reshape((*array.shape[:-1], *shape)) for array in whole)))
+
+    def _solution(self, output: _Output) -> Solution:
+        maps, flags, cube, spread = output
+        nodes = len(self.model.logt) if len(cube) else 0
         return Solution(
             logt=self.model.logt.copy(),
-            dem=dem.reshape(nodes, *shape) if cube else None,
-            chi2=maps[CHI2].reshape(shape),
-            flags=flags.reshape(shape),
-            total_em=maps[TOTAL_EM].reshape(shape),
-            emwmt=maps[EMWMT].reshape(shape),
-            dem_error=spread[:nodes].reshape(nodes, *shape) if self.samples and cube else None,
-            total_em_error=spread[nodes + TOTAL_EM].reshape(shape) if self.samples else None,
-            emwmt_error=spread[nodes + EMWMT].reshape(shape) if self.samples else None,
+            dem=cube[:nodes] if nodes else None,
+            chi2=maps[CHI2, ...],
+            flags=flags,
+            total_em=maps[TOTAL_EM, ...],
+            emwmt=maps[EMWMT, ...],
+            dem_error=spread[:nodes] if nodes and len(spread) else None,
+            total_em_error=spread[nodes + TOTAL_EM, ...] if len(spread) else None,
+            emwmt_error=spread[nodes + EMWMT, ...] if len(spread) else None,
+            logt_outside=self.method.outside.copy(),
+            dem_outside=cube[nodes:] if len(cube) > nodes else None,
         )
 
     def _invert_tile(self, intensity: np.ndarray, error: np.ndarray, out: _Output, offset: int) -> None:
         tile = make_tile(self.model, intensity, error)
-        coefficients, converged, basis = self._method(tile)
+        fit = self.method(tile, len(out.cube) > 0)
         summarise(
-            sized(len(intensity)), coefficients, basis, tile.scale, intensity, error, self._forward, self.model.logt,
-            self._limits, tile.used, converged, self.min_channels, *out, offset,
+            sized(len(intensity)), fit.coefficients, fit.basis, tile.scale, intensity, error, self._forward,
+            self.model.logt, self._limits, tile.used, fit.converged, fit.implausible, self.min_channels,
+            out.maps, out.flags, out.cube, offset,
         )  # fmt: skip
+        if len(fit.errors):
+            write_errors(fit.errors, tile.scale, out.maps, out.spread, offset)
 
     def _resample(
         self, intensity: np.ndarray, error: np.ndarray, first_pixel: int, nodes: int, interrupted: threading.Event
     ) -> np.ndarray:
         """The scatter of the DEM at ``nodes`` nodes, and then of the maps."""
         rows = np.empty((nodes + 3, intensity.shape[1]))
-        out = _Output(rows[nodes:], np.empty(intensity.shape[1], np.uint16), rows[:nodes])
+        out = _Output(rows[nodes:], np.empty(intensity.shape[1], np.uint16), rows[:nodes], rows[:0])
 
         def invert(noisy: np.ndarray) -> np.ndarray:
             if interrupted.is_set():
@@ -190,13 +223,13 @@ def solve(
     cube: bool = True,
     samples: int = 0,
     seed: int | None = None,
-    settings: Mapping[str, Any] | None = None,
+    settings: Mapping[str, object] | None = None,
     min_channels: int | None = None,
 ) -> Solution:
     r"""
     Find the DEM of every pixel, for any instrument.
 
-    The DEM is linear in :math:`\log_{10} T` between its nodes and zero outside them, and
+    The DEM is linear in :math:`\log_{10} T` between its nodes, and
     :math:`I_n = \int R_n(T)\,\mathrm{DEM}(T)\,d\log_{10} T`.
 
     Parameters
@@ -211,8 +244,8 @@ def solve(
         Increasing log10 of the temperature in K.
     logt : array-like, optional
         Up to 1001 increasing nodes. The default is 5.5 to 7.5 in steps of 0.05, as far as the response reaches.
-    method : {"exact", "smooth", "fir"}
-        See :doc:`/methods`.
+    method : {"exact", "posterior", "smooth", "fir"}
+        See :doc:`/methods`. ``error`` is taken as the whole error: none is added for the response.
     threads : int, optional
         The default is every core. The result does not depend on it.
     cube : bool

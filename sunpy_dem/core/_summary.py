@@ -1,13 +1,12 @@
 """Everything that is reported about a DEM, worked out from the DEM that is returned."""
 
-from typing import Any
-
 import numpy as np
 
-from ._compile import kernel, size_of, step
 from ._flags import Flag
-from ._linalg import exp, multiply
-from ._simd import (
+from .engine._compile import Channels, kernel, size_of, step
+from .engine._elementary import exp
+from .engine._linalg import multiply
+from .engine._simd import (
     WIDTH,
     Lanes,
     Rows,
@@ -25,6 +24,7 @@ from ._simd import (
     stream,
     where,
 )
+from .methods._method import EMWMT_ERROR, NODE_ERRORS, TOTAL_EM_ERROR
 
 #: The rows of ``maps``.
 CHI2, TOTAL_EM, EMWMT = range(3)
@@ -81,7 +81,7 @@ def quantile_logt(dem: Rows, logt: np.ndarray, below: Rows, wanted: Lanes) -> La
 
 @kernel
 def summarise(
-    sized_channels: Any,
+    sized_channels: Channels,
     coefficients: np.ndarray,
     basis: np.ndarray,
     scales: np.ndarray,
@@ -92,6 +92,7 @@ def summarise(
     limits: np.ndarray,
     counts: np.ndarray,
     converged: np.ndarray,
+    implausible: np.ndarray,
     min_channels: int,
     maps: np.ndarray,
     all_flags: np.ndarray,
@@ -99,7 +100,7 @@ def summarise(
     offset: int,
 ) -> None:
     """From column ``offset`` on, fill ``maps``, ``all_flags``, and ``cube`` (node, pixel) unless it is empty."""
-    channels, pixels, nodes = size_of(sized_channels), len(scales), len(logt)
+    channels, pixels, nodes = size_of(sized_channels), len(scales), forward.shape[1]
     run = max(1, _STAGED_ROWS // nodes) if len(cube) else 1
     model, staged, staged_scales = scratch(channels), scratch(run * nodes), scratch(run)
     below, spare, slot = scratch(nodes), scratch(1), 0
@@ -110,7 +111,7 @@ def summarise(
             set_lane(spare, 0, lane, limits[np.uintp(counts[start + lane])])
         limit = spare[0]
         expand(block(coefficients, b), basis, dem, nodes, channels)
-        multiply(forward, dem, model, channels, len(logt))
+        multiply(forward, dem, model, channels, nodes)
         chi2 = chi2_of_zero = used = lanes(0.0)
         for i in range(channels):
             value, sigma = load(intensity, i * pixels + start), load(error, i * pixels + start)
@@ -141,13 +142,29 @@ def summarise(
         spare[0] = flags
         for lane in range(WIDTH):
             bits = int(get_lane(spare, 0, lane))
-            unfinished = not converged[start + lane] and not bits & (_TOO_FEW | _OUT_OF_RANGE)
-            all_flags[offset + start + lane] = bits + _NOT_CONVERGED * unfinished
+            if not bits & (_TOO_FEW | _OUT_OF_RANGE):
+                bits |= _NOT_CONVERGED * (not converged[start + lane])
+                bits |= _POOR_FIT * (len(implausible) > 0 and implausible[start + lane])
+            all_flags[offset + start + lane] = bits
         staged_scales[slot] = scale
         slot += 1
         if slot == run or b == len(coefficients) - 1:
             _write_cube(staged, staged_scales, slot, cube, offset + start - (slot - 1) * WIDTH)
             slot = 0
+
+
+@kernel
+def write_errors(errors: np.ndarray, scales: np.ndarray, maps: np.ndarray, spread: np.ndarray, offset: int) -> None:
+    """A ``Fit``'s errors in the caller's units. The rows of ``spread`` are its nodes, and then those of ``maps``."""
+    pixels, nodes = maps.shape[1], errors.shape[1] - NODE_ERRORS
+    for b in range(len(errors)):
+        start, error = offset + b * WIDTH, block(errors, b)
+        scale = where(load(maps, CHI2 * pixels + start) >= 0.0, load(scales, b * WIDTH), np.nan)
+        for k in range(nodes):
+            store(spread, k * pixels + start, error[NODE_ERRORS + k] * scale)
+        store(spread, (nodes + TOTAL_EM) * pixels + start, error[TOTAL_EM_ERROR] * scale)
+        median = load(maps, EMWMT * pixels + start)
+        store(spread, (nodes + EMWMT) * pixels + start, np.log(10.0) * error[EMWMT_ERROR] * median)
 
 
 @step

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ._compile import kernel, step
 from ._forward import Model
-from ._simd import WIDTH, Rows, block, get_lane, lanes, load, maximum, minimum, scratch, set_lane, store, where
-from ._threads import spans
+from .engine._compile import kernel, step
+from .engine._simd import WIDTH, Rows, block, get_lane, lanes, load, maximum, minimum, scratch, set_lane, store, where
+from .engine._threads import spans
 
 TILE_PIXELS = 4096
 #: The variance of a channel that is left out: large enough to lose it in rounding.
@@ -147,17 +147,6 @@ class Tile(NamedTuple):
     def subset(self, pixels: np.ndarray) -> "Tile":
         filled = fill_block(pixels)
         return Tile(take(self.intensity, filled), take(self.variance, filled), self.scale[filled], self.used[filled])
-
-
-class Fit(NamedTuple):
-    """What a method finds for a tile."""
-
-    #: Blocks. The DEM is max(0, basis @ coefficients), which is only formed while it is summarised.
-    coefficients: np.ndarray
-    #: For each pixel, whether the method ran to its end.
-    converged: np.ndarray
-    #: (node, coefficient). If it is empty, the coefficients are the DEM itself.
-    basis: np.ndarray = np.empty((0, 0))
 
 
 def make_tile(model: Model, intensity: np.ndarray, error: np.ndarray) -> Tile:

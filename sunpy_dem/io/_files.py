@@ -13,7 +13,7 @@ from astropy.utils.exceptions import AstropyUserWarning
 from .._grid import Grid
 from .._result import DEMResult
 from .._stack import is_lazy
-from ..core._threads import spans
+from ..core.engine._threads import spans
 from ._asdf import read_asdf, write_asdf
 from ._atomic import atomic
 from ._contents import arrays_of, description_of, result_from

@@ -19,7 +19,7 @@ from .._stack import IntensityStack
 from ..adapters._aia import AIAOptions, reference_grid, stack_aia
 from ..adapters._degradation import resolve_table
 from ..adapters._inputs import describe, read_map
-from ..core._threads import for_each
+from ..core.engine._threads import for_each
 from ..response import aia_response
 from ..response._units import COUNT_RATE, as_response, giving
 from ._grouping import Image, Skipped

@@ -20,7 +20,7 @@ from .._grid import linear_axis
 from .._html import html_summary
 from .._maps import as_cube
 from .._result import DEMResult
-from ..core._memory import require_memory
+from ..core.engine._memory import require_memory
 from ..io._files import load
 from ..response._units import EM_UNIT
 from ._batch import run_batch

@@ -11,18 +11,13 @@ from ._simd import (
     Lanes,
     Mask,
     Rows,
+    SingleRows,
     Singles,
     double,
-    floor,
-    get_single,
     lanes,
     maximum,
-    minimum,
-    multiply_add,
-    power_of_two,
-    scratch,
-    set_single,
     single,
+    single_scratch,
     where,
 )
 
@@ -100,23 +95,23 @@ def for_rough_multiply(matrix: np.ndarray) -> np.ndarray:
 
 
 @step
-def rough_products(groups: np.ndarray, g: int, singles: Rows, columns: int) -> tuple[Singles, ...]:
+def rough_products(groups: np.ndarray, g: int, singles: SingleRows, columns: int) -> tuple[Singles, ...]:
     """The six rows of group ``g``, each times ``singles``. Side by side, no sum waits for its own last term."""
     a = b = c = d = e = f = single(0.0)
     for k in range(columns):
-        value = get_single(singles, k)
-        a, b = multiply_add(groups[g, k, 0], value, a), multiply_add(groups[g, k, 1], value, b)
-        c, d = multiply_add(groups[g, k, 2], value, c), multiply_add(groups[g, k, 3], value, d)
-        e, f = multiply_add(groups[g, k, 4], value, e), multiply_add(groups[g, k, 5], value, f)
+        value = singles[k]
+        a, b = a + groups[g, k, 0] * value, b + groups[g, k, 1] * value
+        c, d = c + groups[g, k, 2] * value, d + groups[g, k, 3] * value
+        e, f = e + groups[g, k, 4] * value, f + groups[g, k, 5] * value
     return a, b, c, d, e, f
 
 
 @step
 def rough_multiply(groups: np.ndarray, x: Rows, out: Rows) -> None:
     """`multiply` to seven digits and twice as fast, for a positive ``x``. ``out`` must hold whole groups."""
-    singles = scratch(groups.shape[1])
+    singles = single_scratch(groups.shape[1])
     for k in range(groups.shape[1]):
-        set_single(singles, k, single(maximum(x[k], _TINY)))
+        singles[k] = single(maximum(x[k], _TINY))
     for g in range(len(groups)):
         products = rough_products(groups, g, singles, groups.shape[1])
         for j in range(6):
@@ -182,14 +177,3 @@ def solve_factorised(factor: Rows, right: Rows, out: Rows, n: int) -> None:
     """Solve L D L' out = right. ``out`` may be ``right``."""
     substitute_down(factor, right, out, n)
     substitute_up(factor, out, n)
-
-
-@step
-def exp(x: Lanes) -> Lanes:
-    """e**x to twelve digits, for x clipped to +-200."""
-    twos = minimum(maximum(x, -200.0), 200.0) * 1.4426950408889634
-    whole = floor(twos + 0.5)
-    r = (twos - whole) * 0.6931471805599453
-    tail = 1 / 5040 + r * (1 / 40320 + r * (1 / 362880 + r * (1 / 3628800)))
-    tail = 1 / 24 + r * (1 / 120 + r * (1 / 720 + r * tail))
-    return power_of_two(whole) * (1.0 + r * (1.0 + r * (1 / 2 + r * (1 / 6 + r * tail))))

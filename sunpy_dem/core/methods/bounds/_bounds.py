@@ -3,13 +3,13 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..._flags import Flag
+from ..._forward import Model, build_model, checked_confidence, chi2_levels, range_weights
+from ..._tile import Tile, checked_data, empty_blocks, make_tile, read_tile, tile_spans
+from ...engine._linalg import outer_products
+from ...engine._simd import WIDTH
+from ...engine._threads import for_each, thread_count
 from ._barrier import least_value
-from ._flags import Flag
-from ._forward import Model, build_model, chi2_levels, range_weights
-from ._linalg import outer_products
-from ._simd import WIDTH
-from ._threads import for_each, thread_count
-from ._tile import Tile, checked_data, empty_blocks, make_tile, read_tile, tile_spans
 
 _IMPOSSIBLE = 1e14  # In a pixel's own scale: more than even a barely seen node can hold.
 _COST = 20  # Of a pixel, relative to ``exact``.
@@ -48,8 +48,7 @@ def em_bounds(
     flags : numpy.ndarray
         Bits of `~sunpy_dem.Flag`. ``POOR_FIT`` means that no DEM fits.
     """
-    if not 0 < confidence < 1:
-        raise ValueError(f"confidence must be between 0 and 1, such as 0.95, not {confidence}.")
+    checked_confidence(confidence)
     model = build_model(response, response_logt, logt)
     channels = len(model.norms)
     values, errors, shape = checked_data(intensity, error, channels)

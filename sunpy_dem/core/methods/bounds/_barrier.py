@@ -15,10 +15,10 @@ whose minimum is within (nodes + 2) / t of the answer (Boyd & Vandenberghe 2004,
 
 import numpy as np
 
-from ._compile import kernel, step
-from ._linalg import dot, factorise, multiply, solve_factorised, triangle, weighted_dot
-from ._simd import WIDTH, Lanes, Rows, any_lane, block, lanes, load, maximum, scratch, sqrt, store, where
-from ._tile import MISSING
+from ..._tile import MISSING
+from ...engine._compile import kernel, step
+from ...engine._linalg import dot, factorise, multiply, solve_factorised, triangle, weighted_dot
+from ...engine._simd import WIDTH, Lanes, Rows, any_lane, block, lanes, load, maximum, scratch, sqrt, store, where
 
 #: A node at which no channel reaches this share of its typical response counts as unseen.
 UNSEEN = 1e-10

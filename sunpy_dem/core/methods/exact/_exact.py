@@ -6,16 +6,15 @@ squared EM of about one, so the regularisation strength lambda is a price: the c
 be gained to justify about as much squared EM again as the data demand.
 """
 
-from typing import Any
-
 import numpy as np
 
+from ..._forward import POOR_FIT_PROBABILITY, Model, chi2_levels
+from ..._tile import Tile, empty_blocks
+from ...engine._compile import Channels, kernel, size_of, sized, step
+from ...engine._simd import WIDTH
+from .._method import Fit, Method
 from ._active_set import NodeTables, empty_sets, node_tables
-from ._compile import kernel, size_of, sized, step
 from ._dual import TOLERANCE, minimise
-from ._forward import POOR_FIT_PROBABILITY, Model, chi2_levels
-from ._simd import WIDTH
-from ._tile import Fit, Tile, empty_blocks
 
 #: Chi-squared that can be had at this price is always bought. Most pixels reach their target above it.
 FAIR_PRICE = 3.0
@@ -30,7 +29,7 @@ _FAIR, _LOWEST, _CLOSER = range(3)
 _BATCH = 4096  # Pixels that stay in cache through all three stages.
 
 
-class Exact:
+class Exact(Method):
     """The solver for one model. ``probability`` sets the chi-squared to aim at, Q(probability)."""
 
     def __init__(self, model: Model, *, probability: float = 0.9) -> None:
@@ -42,7 +41,7 @@ class Exact:
         self._tables, self._channels = node_tables(model), sized(len(model.norms))
         self._basis = np.ascontiguousarray((model.forward / model.weights).T)
 
-    def __call__(self, tile: Tile) -> Fit:
+    def __call__(self, tile: Tile, cube: bool = True) -> Fit:
         nodes, entries = self._tables.outer.shape
         dual, converged = empty_blocks(tile.size, len(self._channels)), np.empty(tile.size, bool)
         _solve(
@@ -55,7 +54,7 @@ class Exact:
 
 @kernel
 def _solve(
-    channels: Any,
+    channels: Channels,
     columns: np.ndarray,
     signs: np.ndarray,
     outer: np.ndarray,

@@ -3,15 +3,19 @@
 import hashlib
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, TypeVar, cast
+from typing import TypeAlias, TypeVar, cast
 
 import numba
 import numpy as np
-from llvmlite import binding
+from llvmlite import binding, ir
 from numba.core import types
+from numba.core.base import BaseContext
+from numba.core.typing import Signature
 from numba.extending import intrinsic
 
-Function = TypeVar("Function", bound=Callable[..., Any])
+Function = TypeVar("Function", bound=Callable[..., object])
+#: See `sized`.
+Channels: TypeAlias = tuple[int, ...] | np.ndarray
 
 
 def _target_features() -> str:
@@ -30,11 +34,11 @@ WIDTH = 16 if "+avx512f" in _target_features() else 8
 
 # Kernels allocate nothing on the heap, so they do without numba's reference counting.
 # There is no fast-math: NaN must survive every operation.
-_OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+_OPTIONS: dict[str, str | bool] = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 
 # numba only notices changes to a kernel's own file, not to the steps that it calls.
 _SOURCE_DIGEST = hashlib.sha256(
-    b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
+    b"".join(path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py")))
 ).hexdigest()[:10]
 
 
@@ -52,7 +56,7 @@ def step(function: Function) -> Function:
     return cast(Function, numba.njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)(function))
 
 
-def sized(channels: int) -> Any:
+def sized(channels: int) -> Channels:
     """
     Something whose ``len`` is ``channels``, to pass to a kernel.
 
@@ -63,11 +67,11 @@ def sized(channels: int) -> Any:
 
 
 @intrinsic
-def size_of(_: Any, channels: Any) -> Any:
+def size_of(_: object, channels: types.Type) -> tuple[Signature, Callable[..., ir.Value]]:
     """The reverse of `sized`, inside a kernel. A known count stays known to every step that is given it."""
     result = types.IntegerLiteral(len(channels)) if isinstance(channels, types.BaseTuple) else types.intp
 
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    def lower(context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: list[ir.Value]) -> ir.Value:
         return context.get_function(len, types.intp(channels))(builder, values)
 
     return result(channels), lower

@@ -4,20 +4,21 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ._compile import sized
+from ..._forward import Model, chi2_levels
+from ..._tile import MISSING, Tile, empty_blocks, fill_block, put, take
+from ...engine._compile import sized
+from ...engine._simd import WIDTH
+from ...engine._threads import whole_number
+from .._method import Fit, Method
 from ._first_pass import chi_squared, clipped_first_pass, inverse_operators, overlap_matrix, regularise
-from ._forward import Model, chi2_levels
 from ._non_negative import remove_negative_emission
-from ._simd import WIDTH
-from ._threads import whole_number
-from ._tile import MISSING, Fit, Tile, empty_blocks, fill_block, put, take
 
 # Two rules of the authors' code that the paper leaves out.
 _FIRST_LEVEL_CAP = 0.7
 _ACCEPTANCE = 1.1
 
 
-class Fir:
+class Fir(Method):
     """The solver for one model. The defaults are the paper's, or else those of the authors' code."""
 
     def __init__(
@@ -63,7 +64,7 @@ class Fir:
         self._levels[0] = np.minimum(self._levels[0], _FIRST_LEVEL_CAP * self._target)
         self._acceptable = _ACCEPTANCE * np.maximum(self._levels[-1], self._target)
 
-    def __call__(self, tile: Tile) -> Fit:
+    def __call__(self, tile: Tile, cube: bool = True) -> Fit:
         n = len(self._channels)
         if (tile.used == n).all():
             return Fit(*self._invert(tile, np.ones(n, bool)))

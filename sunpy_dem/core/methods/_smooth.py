@@ -7,16 +7,17 @@ Gauss-Newton step has one unknown for each channel. The idea of smoothing ln DEM
 Caspi (2020).
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from ._compile import kernel, size_of, sized, step
-from ._exact import Exact
-from ._forward import POOR_FIT_PROBABILITY, Model, chi2_levels
-from ._linalg import (
+from .._forward import POOR_FIT_PROBABILITY, Model, chi2_levels
+from .._summary import accumulate, expand, quantile_logt
+from .._tile import Tile, empty_blocks
+from ..engine._compile import Channels, kernel, size_of, sized, step
+from ..engine._elementary import exp
+from ..engine._linalg import (
     dot,
-    exp,
     factorise,
     for_rough_multiply,
     misfit,
@@ -26,7 +27,7 @@ from ._linalg import (
     triangle,
     weighted_dot,
 )
-from ._simd import (
+from ..engine._simd import (
     WIDTH,
     Lanes,
     Rows,
@@ -42,8 +43,8 @@ from ._simd import (
     store,
     where,
 )
-from ._summary import accumulate, expand, quantile_logt
-from ._tile import Fit, Tile, empty_blocks
+from ._method import Fit, Method
+from .exact._exact import Exact
 
 _TOLERANCE = 0.1  # On the fall in chi2 + |c|^2 from one step.
 _MAX_STEPS = 60
@@ -81,7 +82,7 @@ def prior_modes(model: Model, length: float, amplitude: float) -> np.ndarray:
     return np.ascontiguousarray(vectors[:, kept] * np.sqrt(values[kept]) / root[:, None])
 
 
-class Smooth:
+class Smooth(Method):
     """The solver for one model. ln DEM strays from the prior by ``amplitude``, over ``length`` in log T."""
 
     peak = Peak()
@@ -96,7 +97,7 @@ class Smooth:
         # The Jacobian of the intensities with respect to c is this matrix times the DEM.
         self._products = for_rough_multiply((model.forward[:, None] * self._modes.T).reshape(-1, len(model.logt)))
 
-    def __call__(self, tile: Tile) -> Fit:
+    def __call__(self, tile: Tile, cube: bool = True) -> Fit:
         start, model = self._exact(tile), self._model
         n, nodes = model.forward.shape
         dem, converged = empty_blocks(tile.size, nodes), np.empty(tile.size)
@@ -164,7 +165,7 @@ def _share_of_exact(smooth: Rows, exact: Rows, data: Rows, precision: Rows, limi
 
 @kernel
 def _fit(
-    channels: Any,
+    channels: Channels,
     peak: Peak,
     forward: np.ndarray,
     logt: np.ndarray,

@@ -1,13 +1,11 @@
 """The paper's section 2.3: iterating negative emission away."""
 
-from typing import Any
-
 import numpy as np
 
-from ._compile import kernel, size_of
-from ._linalg import copy_where, misfit, multiply
-from ._simd import WIDTH, any_lane, block, get_lane, maximum, scratch, set_lane, where
-from ._tile import copy_pixel
+from ..._tile import copy_pixel
+from ...engine._compile import Channels, kernel, size_of
+from ...engine._linalg import copy_where, misfit, multiply
+from ...engine._simd import WIDTH, any_lane, block, get_lane, maximum, scratch, set_lane, where
 
 # The rows of a lane's progress.
 _STEP, _STALLED, _CHI2, _BEST_CHI2, _GOAL, _FINISHED = range(6)
@@ -15,7 +13,7 @@ _STEP, _STALLED, _CHI2, _BEST_CHI2, _GOAL, _FINISHED = range(6)
 
 @kernel
 def remove_negative_emission(
-    channels: Any,
+    channels: Channels,
     forward: np.ndarray,
     correction: np.ndarray,
     regularised: np.ndarray,

@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ._compile import step
-from ._forward import Model
-from ._linalg import for_rough_multiply, multiply, outer_products, rough_products
-from ._simd import (
+from ..._forward import Model
+from ...engine._compile import step
+from ...engine._linalg import for_rough_multiply, multiply, outer_products, rough_products
+from ...engine._simd import (
     WIDTH,
     Mask,
     Rows,
@@ -20,10 +20,9 @@ from ._simd import (
     bits_of,
     differing_columns,
     lowest_bit,
-    positive_bits,
     scratch,
-    set_single,
     single,
+    single_scratch,
     where,
 )
 
@@ -89,13 +88,13 @@ def update_active_set(
         for k in range(len(tables.columns)):
             sets[_WANTED, k] = bits_of(changes[k] > 0.0)
     else:
-        singles = scratch(n)
+        singles = single_scratch(n)
         for i in range(n):
-            set_single(singles, i, single(y[i]))
+            singles[i] = single(y[i])
         for g in range(len(tables.signs)):
             products = rough_products(tables.signs, g, singles, n)
             for j in range(6):
-                sets[_WANTED, np.uintp(6 * g + j)] = positive_bits(products[j])
+                sets[_WANTED, np.uintp(6 * g + j)] = bits_of(products[j] > 0.0)
 
     count = 0
     for first in range(0, len(tables.columns), 64):

@@ -1,13 +1,11 @@
 """The paper's sections 2.1 and 2.2: a DEM in the basis of the responses, and its regularisation."""
 
-from typing import Any
-
 import numpy as np
 
-from ._compile import kernel, size_of
-from ._forward import Model
-from ._linalg import factorise, misfit, multiply, solve_factorised, weighted_dot
-from ._simd import WIDTH, any_lane, block, lanes, load, maximum, minimum, scratch, sqrt, store, where
+from ..._forward import Model
+from ...engine._compile import Channels, kernel, size_of
+from ...engine._linalg import factorise, misfit, multiply, solve_factorised, weighted_dot
+from ...engine._simd import WIDTH, any_lane, block, lanes, load, maximum, minimum, scratch, sqrt, store, where
 
 _MAX_STEPS = 60
 
@@ -40,7 +38,7 @@ def inverse_operators(model: Model, present: np.ndarray, conditions: list[float]
 
 @kernel
 def regularise(
-    channels: Any,
+    channels: Channels,
     overlap: np.ndarray,
     intensity: np.ndarray,
     variances: np.ndarray,
@@ -88,7 +86,7 @@ def regularise(
 
 
 @kernel
-def clipped_first_pass(channels: Any, operator: np.ndarray, data: np.ndarray, dems: np.ndarray) -> None:
+def clipped_first_pass(channels: Channels, operator: np.ndarray, data: np.ndarray, dems: np.ndarray) -> None:
     """The first-pass DEM of ``data``, with its negative emission zeroed."""
     for b in range(len(data)):
         dem = block(dems, b)
@@ -99,7 +97,7 @@ def clipped_first_pass(channels: Any, operator: np.ndarray, data: np.ndarray, de
 
 @kernel
 def chi_squared(
-    channels: Any, forward: np.ndarray, dems: np.ndarray, data: np.ndarray, precision: np.ndarray, chi2: np.ndarray
+    channels: Channels, forward: np.ndarray, dems: np.ndarray, data: np.ndarray, precision: np.ndarray, chi2: np.ndarray
 ) -> None:
     n = size_of(channels)
     model = scratch(n)

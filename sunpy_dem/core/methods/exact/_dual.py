@@ -16,9 +16,9 @@ continues the middle term of psi as a parabola, so that psi always has a minimum
 
 import numpy as np
 
-from ._active_set import NodeTables, activate_all, deactivate_all, update_active_set
-from ._compile import step
-from ._linalg import (
+from ..._tile import gather, scatter
+from ...engine._compile import step
+from ...engine._linalg import (
     copy_where,
     dot,
     factorise,
@@ -29,7 +29,7 @@ from ._linalg import (
     triangle,
     weighted_dot,
 )
-from ._simd import (
+from ...engine._simd import (
     WIDTH,
     Lanes,
     Mask,
@@ -46,7 +46,7 @@ from ._simd import (
     store,
     where,
 )
-from ._tile import gather, scatter
+from ._active_set import NodeTables, activate_all, deactivate_all, update_active_set
 
 #: The DEM is the exact solution for data within this many sigma of the real data.
 TOLERANCE = 1e-3

@@ -1,0 +1,1 @@
+"""Vectors, compilation, linear algebra, threads and memory. Nothing here knows what a DEM is."""

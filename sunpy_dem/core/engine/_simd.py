@@ -1,0 +1,247 @@
+"""
+Vector types for numba, so that a kernel written for one pixel works on ``WIDTH`` pixels at once.
+
+``Lanes`` is one float64 for each pixel of a block, held in vector registers. It takes the usual
+arithmetic, and comparing it gives a ``Mask``. ``Rows`` is a vector or matrix of ``Lanes`` in memory.
+``Singles`` and ``SingleRows`` are the same in float32, in which arithmetic is twice as fast.
+Lanes never mix, which is why a pixel's result cannot depend on its neighbours. LLVM maps the
+operations to whatever vector instructions the processor has.
+
+The functions here exist only inside compiled code.
+"""
+
+from typing import Any, TypeAlias
+
+from llvmlite import ir
+from numba.core import cgutils, types
+
+from ._compile import WIDTH
+from ._vector_types import (
+    BIT_TABLE,
+    BITS,
+    FLOATS,
+    INDEX,
+    LANES,
+    MASK,
+    ROWS,
+    SINGLE_ARRAY,
+    SINGLE_FLOATS,
+    SINGLE_ROWS,
+    SINGLES,
+    broadcast,
+    intrinsic,
+    primitive,
+)
+
+# These are types to numba. Python never holds one.
+Lanes: TypeAlias = Any
+Mask: TypeAlias = Any
+Rows: TypeAlias = Any
+Singles: TypeAlias = Any
+SingleRows: TypeAlias = Any
+
+
+@primitive(LANES, LANES)
+def lanes(builder: ir.IRBuilder, value: ir.Value) -> ir.Value:
+    """``lanes(value)``: the same number for every pixel."""
+    return value
+
+
+@primitive(LANES, MASK, LANES, LANES, both=True)
+def where(builder: ir.IRBuilder, mask: ir.Value, chosen: ir.Value, otherwise: ir.Value) -> ir.Value:
+    """``where(mask, a, b)``, as in numpy."""
+    return builder.select(mask, chosen, otherwise)
+
+
+@primitive(LANES, LANES, LANES, both=True)
+def maximum(builder: ir.IRBuilder, a: ir.Value, b: ir.Value) -> ir.Value:
+    """``maximum(a, b)``, which is ``b`` if either is NaN."""
+    return builder.select(builder.fcmp_ordered(">", a, b), a, b)
+
+
+@primitive(LANES, LANES, LANES, both=True)
+def minimum(builder: ir.IRBuilder, a: ir.Value, b: ir.Value) -> ir.Value:
+    """``minimum(a, b)``, which is ``b`` if either is NaN."""
+    return builder.select(builder.fcmp_ordered("<", a, b), a, b)
+
+
+@primitive(LANES, LANES, both=True)
+def sqrt(builder: ir.IRBuilder, value: ir.Value) -> ir.Value:
+    """``sqrt(value)``."""
+    return intrinsic(builder, "sqrt", value)
+
+
+@primitive(LANES, LANES, both=True)
+def floor(builder: ir.IRBuilder, value: ir.Value) -> ir.Value:
+    """``floor(value)``."""
+    return intrinsic(builder, "floor", value)
+
+
+@primitive(LANES, LANES, both=True)
+def power_of_two(builder: ir.IRBuilder, exponent: ir.Value) -> ir.Value:
+    """``power_of_two(n)`` for whole ``n`` within the range of the precision's exponent."""
+    integers, digits, bias = _layout(exponent)
+    # Adding 2**digits moves the biased exponent into the lowest bits of the mantissa.
+    biased = builder.bitcast(builder.fadd(exponent, exponent.type([2.0**digits + bias] * WIDTH)), integers)
+    return builder.bitcast(builder.shl(biased, integers([digits] * WIDTH)), exponent.type)
+
+
+def _layout(value: ir.Value) -> tuple[ir.VectorType, int, int]:
+    """Integers as wide as a float, the bits of its mantissa, and the bias of its exponent."""
+    size, digits, bias = (64, 52, 1023) if value.type == FLOATS else (32, 23, 127)
+    return ir.VectorType(ir.IntType(size), WIDTH), digits, bias
+
+
+def _nearest_exponent(builder: ir.IRBuilder, value: ir.Value) -> ir.Value:
+    integers, digits, bias = _layout(value)
+    root_half = ((bias - 1) << digits) + int((2**0.5 - 1) * 2**digits)
+    return builder.ashr(
+        builder.sub(builder.bitcast(value, integers), integers([root_half] * WIDTH)), integers([digits] * WIDTH)
+    )
+
+
+@primitive(LANES, LANES, both=True)
+def exponent_of(builder: ir.IRBuilder, value: ir.Value) -> ir.Value:
+    """``exponent_of(value)``: the n for which a positive value is ``mantissa_of(value) * 2**n``."""
+    return builder.sitofp(_nearest_exponent(builder, value), value.type)
+
+
+@primitive(LANES, LANES, both=True)
+def mantissa_of(builder: ir.IRBuilder, value: ir.Value) -> ir.Value:
+    """``mantissa_of(value)``: a positive value scaled by a power of two to between 0.71 and 1.41."""
+    integers, digits, _ = _layout(value)
+    shift = builder.shl(_nearest_exponent(builder, value), integers([digits] * WIDTH))
+    return builder.bitcast(builder.sub(builder.bitcast(value, integers), shift), value.type)
+
+
+@primitive(types.boolean, MASK)
+def any_lane(builder: ir.IRBuilder, mask: ir.Value) -> ir.Value:
+    """``any_lane(mask)``: whether it holds for any pixel."""
+    return builder.icmp_unsigned("!=", builder.bitcast(mask, BITS), BITS(0))
+
+
+@primitive(INDEX, MASK)
+def bits_of(builder: ir.IRBuilder, mask: ir.Value) -> ir.Value:
+    """``bits_of(mask)``: an integer with one bit for each pixel."""
+    return builder.zext(builder.bitcast(mask, BITS), cgutils.intp_t)
+
+
+@primitive(LANES, INDEX, INDEX)
+def bit_difference(builder: ir.IRBuilder, a: ir.Value, b: ir.Value) -> ir.Value:
+    """``bit_difference(a, b)``: each pixel's bit of ``a`` less its bit of ``b``."""
+    words = ir.VectorType(ir.IntType(32), WIDTH)
+
+    def spread(bits: ir.Value) -> ir.Value:
+        copies = broadcast(builder, builder.trunc(bits, words.element))
+        return builder.and_(builder.lshr(copies, words(list(range(WIDTH)))), words([1] * WIDTH))
+
+    return builder.sitofp(builder.sub(spread(a), spread(b)), FLOATS)
+
+
+@primitive(SINGLES, LANES)
+def single(builder: ir.IRBuilder, value: ir.Value) -> ir.Value:
+    """``single(value)``: rounded to single precision."""
+    return builder.fptrunc(value, SINGLE_FLOATS)
+
+
+@primitive(LANES, SINGLES)
+def double(builder: ir.IRBuilder, value: ir.Value) -> ir.Value:
+    """``double(value)``: the reverse of `single`."""
+    return builder.fpext(value, FLOATS)
+
+
+@primitive(INDEX, BIT_TABLE, INDEX)
+def differing_columns(builder: ir.IRBuilder, table: ir.Value, start: ir.Value) -> ir.Value:
+    """``differing_columns(table, start)``: a bit for each of 64 columns in which rows 0 and 1 differ."""
+    columns = ir.VectorType(BITS, 64).as_pointer()
+    starts = (start, builder.add(start, builder.extract_value(table.shape, 1)))
+    rows = [builder.load(builder.bitcast(builder.gep(table.data, [at]), columns), align=1) for at in starts]
+    return builder.bitcast(builder.icmp_unsigned("!=", *rows), cgutils.intp_t)
+
+
+@primitive(INDEX, INDEX)
+def lowest_bit(builder: ir.IRBuilder, bits: ir.Value) -> ir.Value:
+    """``lowest_bit(bits)``: the position of the lowest bit that is set."""
+    return builder.cttz(bits, cgutils.true_bit)
+
+
+@primitive(ROWS, INDEX)
+def scratch(builder: ir.IRBuilder, count: ir.Value) -> ir.Value:
+    """``scratch(count)``: uninitialised rows on the stack. They last until the function returns."""
+    rows = builder.alloca(FLOATS, count)
+    rows.align = 64
+    return rows
+
+
+@primitive(SINGLE_ROWS, INDEX)
+def single_scratch(builder: ir.IRBuilder, count: ir.Value) -> ir.Value:
+    """``single_scratch(count)``: `scratch` in single precision."""
+    rows = builder.alloca(SINGLE_FLOATS, count)
+    rows.align = 64
+    return rows
+
+
+@primitive(SINGLE_ROWS, ROWS)
+def as_single_rows(builder: ir.IRBuilder, rows: ir.Value) -> ir.Value:
+    """``as_single_rows(rows)``: the same memory, as twice as many rows of single precision."""
+    return builder.bitcast(rows, SINGLE_FLOATS.as_pointer())
+
+
+@primitive(ROWS, types.Array, INDEX)
+def block(builder: ir.IRBuilder, array: ir.Value, index: ir.Value) -> ir.Value:
+    """``block(array, index)``: the rows of one block of an array of shape (block, row, ``WIDTH``)."""
+    offset = builder.mul(index, builder.extract_value(array.shape, 1))
+    return builder.gep(builder.bitcast(array.data, FLOATS.as_pointer()), [offset])
+
+
+@primitive(ROWS, ROWS, INDEX, both=True)
+def rows_from(builder: ir.IRBuilder, rows: ir.Value, start: ir.Value) -> ir.Value:
+    """``rows_from(rows, start)``: like ``rows[start:]``."""
+    return builder.gep(rows, [start])
+
+
+def _lane_pointer(builder: ir.IRBuilder, rows: ir.Value, row: ir.Value, lane: ir.Value) -> ir.Value:
+    return builder.gep(builder.bitcast(builder.gep(rows, [row]), ir.DoubleType().as_pointer()), [lane])
+
+
+@primitive(types.float64, ROWS, INDEX, INDEX)
+def get_lane(builder: ir.IRBuilder, rows: ir.Value, row: ir.Value, lane: ir.Value) -> ir.Value:
+    """``get_lane(rows, row, lane)``: one pixel's value."""
+    return builder.load(_lane_pointer(builder, rows, row, lane))
+
+
+@primitive(types.none, ROWS, INDEX, INDEX, types.float64)
+def set_lane(builder: ir.IRBuilder, rows: ir.Value, row: ir.Value, lane: ir.Value, value: ir.Value) -> ir.Value:
+    """``set_lane(rows, row, lane, value)``: set one pixel's value."""
+    return builder.store(value, _lane_pointer(builder, rows, row, lane))
+
+
+@primitive(LANES, types.Array, INDEX)
+def load(builder: ir.IRBuilder, array: ir.Value, start: ir.Value) -> ir.Value:
+    """``load(array, start)``: ``WIDTH`` values from a flat position in an ordinary array."""
+    return builder.load(builder.bitcast(builder.gep(array.data, [start]), FLOATS.as_pointer()), align=8)
+
+
+@primitive(types.none, types.Array, INDEX, LANES)
+def store(builder: ir.IRBuilder, array: ir.Value, start: ir.Value, value: ir.Value) -> ir.Value:
+    """``store(array, start, value)``: the reverse of `load`."""
+    return builder.store(value, builder.bitcast(builder.gep(array.data, [start]), FLOATS.as_pointer()), align=8)
+
+
+@primitive(types.none, types.Array, INDEX, LANES)
+def stream(builder: ir.IRBuilder, array: ir.Value, start: ir.Value, value: ir.Value) -> ir.Value:
+    """``stream(array, start, value)``: `store` past the caches. The address must be a multiple of 64."""
+    write = builder.store(value, builder.bitcast(builder.gep(array.data, [start]), FLOATS.as_pointer()), align=64)
+    write.set_metadata("nontemporal", builder.module.add_metadata([ir.IntType(32)(1)]))
+
+
+@primitive(SINGLES, SINGLE_ARRAY, INDEX)
+def load_single(builder: ir.IRBuilder, array: ir.Value, start: ir.Value) -> ir.Value:
+    """``load_single(array, start)``: `load` from an array of float32."""
+    return builder.load(builder.bitcast(builder.gep(array.data, [start]), SINGLE_FLOATS.as_pointer()), align=4)
+
+
+@primitive(types.none, SINGLE_ARRAY, INDEX, SINGLES)
+def store_single(builder: ir.IRBuilder, array: ir.Value, start: ir.Value, value: ir.Value) -> ir.Value:
+    """``store_single(array, start, value)``: the reverse of `load_single`."""
+    return builder.store(value, builder.bitcast(builder.gep(array.data, [start]), SINGLE_FLOATS.as_pointer()), align=4)

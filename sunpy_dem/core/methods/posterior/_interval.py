@@ -1,0 +1,221 @@
+"""The posterior distribution of the emission measure in a range of temperature."""
+
+from os import PathLike
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..._flags import Flag
+from ..._forward import POOR_FIT_PROBABILITY, Model, build_model, checked_confidence, chi2_levels, range_weights
+from ..._prior import Prior, as_prior
+from ..._tile import Tile, checked_data, empty_blocks, make_tile, read_tile, tile_spans
+from ...engine._compile import Channels, kernel, size_of, sized, step
+from ...engine._elementary import normal_below, rough_exp
+from ...engine._linalg import substitute_up
+from ...engine._simd import (
+    WIDTH,
+    SingleRows,
+    Singles,
+    as_single_rows,
+    block,
+    double,
+    load,
+    maximum,
+    single,
+    single_scratch,
+    sqrt,
+    store,
+    where,
+)
+from ...engine._threads import for_each, thread_count
+from ._groups import Ensemble, Groups, remembered
+from ._likelihood import (
+    IMPLAUSIBLE,
+    PIXEL_ROWS,
+    WORK_ROWS,
+    condition,
+    matters,
+    mean_of,
+    pixel_in,
+    read_pixel,
+    variance_of,
+    weigh,
+    work_in,
+)
+
+_NEGLIGIBLE = 1e-4  # Of the likeliest group's probability.
+_BISECTIONS = 18
+
+
+def em_interval(
+    intensity: ArrayLike,
+    error: ArrayLike,
+    response: ArrayLike,
+    response_logt: ArrayLike,
+    logt_range: tuple[float, float],
+    confidence: float = 0.68,
+    logt: ArrayLike | None = None,
+    *,
+    prior: Prior | str | PathLike | None = None,
+    threads: int | None = None,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """
+    The credible interval of the EM in a temperature range, under the prior of ``method="posterior"``.
+
+    Parameters
+    ----------
+    intensity, error, response, response_logt, logt, threads
+        As for `solve`. ``error`` is the whole error, the response's included.
+    logt_range : tuple of float
+        The limits in log10 T. They are cut to ``logt``.
+    confidence : float
+        The probability within the interval. Half of the rest is on either side.
+    prior : `Prior` or path, optional
+
+    Returns
+    -------
+    lower, upper : numpy.ndarray
+        NaN where there are fewer than three channels (or all, if the response has fewer).
+    flags : numpy.ndarray
+        Bits of `~sunpy_dem.Flag`. ``POOR_FIT`` means that no plausible DEM explains the data.
+
+    See Also
+    --------
+    em_bounds : The range over every non-negative DEM, plausible or not.
+    sunpy_dem.analysis.em_interval : The same for stacks and results.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sunpy_dem.core import em_interval
+    >>> from sunpy_dem.response import aia_response
+    >>> aia, rates = aia_response(), np.array([3.0, 12, 450, 900, 400, 25])
+    >>> lower, upper, flags = em_interval(rates, 0.15 * rates, aia.values, aia.logt, (6.0, 6.5))
+    >>> bool(1e27 < lower < upper < 1e28)
+    True
+    """
+    return RangePosterior(build_model(response, response_logt, logt), logt_range, prior).interval(
+        intensity, error, confidence, threads
+    )
+
+
+class RangePosterior:
+    """The EM in one range, for one model."""
+
+    def __init__(self, model: Model, logt_range: tuple[float, float], prior: Prior | str | PathLike | None) -> None:
+        weights, chosen = range_weights(model.logt, *logt_range), as_prior(prior)
+
+        def build() -> tuple[Groups, np.ndarray]:
+            ensemble = Ensemble(chosen, model)
+            return ensemble.groups(), ensemble.regression(ensemble.integrals(weights[None], model.logt) ** 0.25, 0.25)
+
+        self._model, (self._groups, self._table) = model, remembered(build, chosen, model, str(logt_range))
+
+    def interval(
+        self, intensity: ArrayLike, error: ArrayLike, confidence: float, threads: int | None
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        tail = (1 - checked_confidence(confidence)) / 2
+        (lower, upper), flags = self._run(intensity, error, np.array([tail, 1 - tail]), 0.0, threads)
+        return lower, upper, flags
+
+    def probability_above(
+        self, intensity: ArrayLike, error: ArrayLike, em: float, threads: int | None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        (probability,), flags = self._run(intensity, error, np.empty(0), em, threads)
+        return probability, flags
+
+    def _run(
+        self, intensity: ArrayLike, error: ArrayLike, shares: np.ndarray, em: float, threads: int | None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        model, n = self._model, len(self._model.norms)
+        values, errors, shape = checked_data(intensity, error, n)
+        found, flags = np.empty((max(len(shares), 1), values.shape[1])), np.empty(values.shape[1], np.uint16)
+
+        def work(span: slice) -> None:
+            tile = make_tile(model, read_tile(values, span), read_tile(errors, span))
+            answers, distances = np.empty((len(found), tile.size)), np.empty(tile.size)
+            _distribution(
+                sized(n), self._groups, self._table, model.shot / model.norms, tile.intensity, tile.variance, tile.scale,
+                shares, em, empty_blocks(WIDTH, n * (n + 1) // 2), answers, distances,
+            )  # fmt: skip
+            size = span.stop - span.start
+            flags[span] = _flags(tile, n, answers, distances)[:size]
+            found[:, span] = np.where(
+                flags[span] & (Flag.TOO_FEW_CHANNELS | Flag.OUT_OF_RANGE), np.nan, answers[:, :size]
+            )
+
+        for_each(work, tile_spans(model, len(flags), thread_count(threads), cost=10), threads)
+        return found.reshape(len(found), *shape), flags.reshape(shape)
+
+
+def _flags(tile: Tile, n: int, answers: np.ndarray, distances: np.ndarray) -> np.ndarray:
+    enough = tile.used >= min(3, n)
+    solved = enough & (abs(answers) < 1e300).all(axis=0) & (tile.scale < 1e300)
+    with np.errstate(all="ignore"):
+        chi2_of_zero = (tile.intensity**2 / tile.variance).sum(axis=1).ravel()
+    return (
+        Flag.POOR_FIT * (solved & ~(distances <= chi2_levels(IMPLAUSIBLE, n)[tile.used]))
+        + Flag.DROPPED_CHANNEL * (tile.used < n)
+        + Flag.TOO_FEW_CHANNELS * ~enough
+        + Flag.CONSISTENT_WITH_ZERO * (solved & (chi2_of_zero <= chi2_levels(POOR_FIT_PROBABILITY, n)[tile.used]))
+        + Flag.OUT_OF_RANGE * (enough & ~solved)
+    )
+
+
+@step
+def _share_below(root: Singles, weights: SingleRows, means: SingleRows, sharpness: SingleRows, count: int) -> Singles:
+    total = single(0.0)
+    for k in range(count):
+        total += weights[k] * normal_below((root - means[k]) * sharpness[k])
+    return total
+
+
+@kernel
+def _distribution(
+    channels: Channels,
+    groups: Groups,
+    table: np.ndarray,
+    shot: np.ndarray,
+    intensity: np.ndarray,
+    variances: np.ndarray,
+    scales: np.ndarray,
+    shares: np.ndarray,
+    em: float,
+    matrices: np.ndarray,
+    answers: np.ndarray,
+    distances: np.ndarray,
+) -> None:
+    """``answers`` gets the EM below which each of ``shares`` lies, or with none the probability above ``em``."""
+    n, count = size_of(channels), len(table)
+    pixel = pixel_in(single_scratch(PIXEL_ROWS * n), n)
+    factor = single_scratch(21) if n == 6 else as_single_rows(block(matrices, 0))
+    work = work_in(single_scratch(WORK_ROWS * n), factor, n)
+    log_ems, weights = single_scratch(count), single_scratch(2 * count)
+    means, sharpness = single_scratch(count), single_scratch(count)
+    for b in range(len(intensity)):
+        scale = load(scales, b * WIDTH)
+        read_pixel(block(intensity, b), block(variances, b), scale, shot, pixel, n)
+        store(distances, b * WIDTH, double(weigh(groups, pixel, scale, _NEGLIGIBLE, work, log_ems, weights, n)))
+        kept, top = 0, single(0.0)
+        for k in range(count):
+            if matters(weights[k]):
+                condition(groups, k, pixel, log_ems[k], work, n)
+                substitute_up(work.factor, work.residual, n)
+                root_em, counted = rough_exp(0.25 * log_ems[k]), weights[k] > 0.0
+                mean = where(counted, root_em * mean_of(table, k, 0, work.residual, n), 0.0)
+                deviation = where(counted, root_em * sqrt(variance_of(table, k, 0, work, n)), 0.0)
+                weights[kept], means[kept], sharpness[kept] = weights[k], mean, 1.0 / maximum(deviation, 1e-12)
+                top = maximum(mean + 7.0 * deviation, top)
+                kept += 1
+
+        if not len(shares):
+            below = _share_below(single(sqrt(sqrt(em / scale))), weights, means, sharpness, kept)
+            store(answers, b * WIDTH, double(maximum(1.0 - below, 0.0)))
+        for row in range(len(shares)):
+            low, high = single(0.0), top
+            for _ in range(_BISECTIONS):
+                middle = 0.5 * (low + high)
+                under = _share_below(middle, weights, means, sharpness, kept) < shares[row]
+                low, high = where(under, middle, low), where(under, high, middle)
+            square = double(low) * double(low)
+            store(answers, row * len(scales) + b * WIDTH, square * square * scale)

@@ -1,0 +1,247 @@
+"""
+How well each group of the prior explains a pixel, and what it then says of any quantity.
+
+An intensity I is Gaussian about the data y, and ln I is Gaussian within a group. The two are joined by linearising
+at a point J between them: the residual is r = ln J + y / J - 1 - (mu + a), with the covariance
+S = C + diag(sigma^2 / J^2). The group's evidence is then N(r; S) / prod J. Zero and negative data need no special
+case. Each channel is in units of max(|y|, sigma), which keeps single precision in range.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._tile import MISSING
+from ...engine._compile import step
+from ...engine._elementary import rough_exp, rough_log
+from ...engine._linalg import substitute_down, triangle
+from ...engine._simd import (
+    Lanes,
+    Rows,
+    SingleRows,
+    Singles,
+    any_lane,
+    maximum,
+    minimum,
+    rows_from,
+    single,
+    sqrt,
+    where,
+)
+from ._groups import EM_FREEDOM, EM_PRECISION, LOG_EM, LOG_MEAN, LOG_WEIGHT, MEAN, SAY, SPREAD, Groups
+
+#: Data are implausible if DEMs of the prior, with noise, would be as far from their group less often than this.
+IMPLAUSIBLE = 0.005
+#: Rows that `Pixel` and `Work` need for each channel.
+PIXEL_ROWS, WORK_ROWS = 9, 4
+
+_LEAST_ERROR = 0.003  # Of an intensity. Single precision resolves no less.
+_RANGE = 1e6  # An intensity further than this factor from the data is no better or worse than that.
+_LOG_RANGE = np.log(_RANGE)
+
+
+class Pixel(NamedTuple):
+    """A block's data, with a row for each channel."""
+
+    value: SingleRows
+    sigma: SingleRows
+    #: One over the channel's unit, and the log of the unit.
+    inverse_unit: SingleRows
+    log_unit: SingleRows
+    #: The channel's say in the first estimate of a, and the ln intensity that it stands for.
+    say: SingleRows
+    log_signal: SingleRows
+    #: The most weight that a group's own intensity may have in J. A clear detection leaves it little.
+    doubt: SingleRows
+    #: The variance is ``dark + shot * J``.
+    dark: SingleRows
+    shot: SingleRows
+
+
+class Work(NamedTuple):
+    """One group's system."""
+
+    #: J.
+    point: SingleRows
+    #: sigma^2 / J^2.
+    noise: SingleRows
+    #: r, and then L^-1 r.
+    residual: SingleRows
+    spare: SingleRows
+    #: S = L D L', with 1 / D on the diagonal.
+    factor: SingleRows
+
+
+@step
+def pixel_in(rows: SingleRows, n: int) -> Pixel:
+    return Pixel(
+        rows, rows_from(rows, n), rows_from(rows, 2 * n), rows_from(rows, 3 * n), rows_from(rows, 4 * n),
+        rows_from(rows, 5 * n), rows_from(rows, 6 * n), rows_from(rows, 7 * n), rows_from(rows, 8 * n),
+    )  # fmt: skip
+
+
+@step
+def work_in(rows: SingleRows, factor: SingleRows, n: int) -> Work:
+    return Work(rows, rows_from(rows, n), rows_from(rows, 2 * n), rows_from(rows, 3 * n), factor)
+
+
+@step
+def read_pixel(data: Rows, variance: Rows, scale: Lanes, shot: np.ndarray, pixel: Pixel, n: int) -> None:
+    for i in range(n):
+        deviation = sqrt(variance[i])
+        unit = maximum(abs(data[i]), deviation)
+        inverse = 1.0 / unit
+        value, sigma = single(data[i] * inverse), maximum(single(deviation * inverse), _LEAST_ERROR)
+        present, snr = variance[i] < MISSING, maximum(value / sigma, 0.03)
+        pixel.value[i], pixel.sigma[i], pixel.inverse_unit[i] = value, sigma, single(inverse)
+        pixel.log_unit[i] = rough_log(single(unit))
+        pixel.say[i] = where(present, snr * snr / (1.0 + 0.05 * snr * snr), 0.0)
+        pixel.log_signal[i] = pixel.log_unit[i] + rough_log(maximum(value, sigma))
+        pixel.doubt[i] = 1.0 - minimum(maximum(0.5 * snr - 1.0, 0.0), 1.0) * snr * snr / (snr * snr + 3.0)
+        # Errors from observed counts are small where the counts happen to be low, which would bias the fit low.
+        gain = where(present, minimum(single(shot[i] * inverse / scale), 1e3), 0.0)
+        pixel.shot[i] = minimum(gain, 0.99 * sigma * sigma / maximum(value, 1e-6))
+        pixel.dark[i] = sigma * sigma - pixel.shot[i] * maximum(value, 0.0)
+
+
+@step
+def _first_log_em(groups: Groups, k: int, pixel: Pixel, n: int) -> Singles:
+    """The a that best scales the group's mean intensities to the data."""
+    total, weight = single(0.0), single(1e-30)
+    for i in range(n):
+        say = pixel.say[i] * groups.channels[k, i, SAY]
+        total += say * (pixel.log_signal[i] - groups.channels[k, i, LOG_MEAN])
+        weight += say
+    return minimum(maximum(total / weight, -40.0), 40.0)
+
+
+@step
+def _linearise(groups: Groups, k: int, pixel: Pixel, log_em: Singles, work: Work, n: int) -> None:
+    em = rough_exp(log_em)
+    for i in range(n):
+        value, sigma = pixel.value[i], pixel.sigma[i]
+        own = minimum(maximum(em * groups.channels[k, i, MEAN] * pixel.inverse_unit[i], 1 / _RANGE), _RANGE)
+        log_own = minimum(
+            maximum(log_em + groups.channels[k, i, LOG_MEAN] - pixel.log_unit[i], -_LOG_RANGE), _LOG_RANGE
+        )
+        variance = sigma * sigma
+        share = minimum(variance / (variance + groups.channels[k, i, SPREAD] * own * own), pixel.doubt[i])
+        point = share * own + (1.0 - share) * maximum(value, minimum(own, sigma))
+        inverse = 1.0 / point
+        work.point[i] = point
+        work.noise[i] = (pixel.dark[i] + pixel.shot[i] * point) * inverse * inverse
+        work.residual[i] = rough_log(point) - log_own + value * inverse - 1.0
+
+
+@step
+def _factorise_row(covariance: np.ndarray, k: int, work: Work, i: int) -> None:
+    row, factor = triangle(i), work.factor
+    pivot = covariance[k, row + i] + work.noise[i]
+    for j in range(i):
+        above = triangle(j)
+        entry = single(covariance[k, row + j])
+        for m in range(j):
+            entry -= work.spare[m] * factor[above + m]
+        work.spare[j] = entry
+        scaled = entry * factor[above + j]
+        factor[row + j] = scaled
+        pivot -= entry * scaled
+    factor[row + i] = 1.0 / maximum(pivot, work.noise[i])  # The true pivot is never below the noise; rounding can be.
+
+
+@step
+def condition(groups: Groups, k: int, pixel: Pixel, log_em: Singles, work: Work, n: int) -> None:
+    """Set up and factorise one group's system."""
+    _linearise(groups, k, pixel, log_em, work, n)
+    if n == 6:  # Written out for AIA, because the loop is too long for LLVM to unroll.
+        _factorise_row(groups.covariance, k, work, 0)
+        _factorise_row(groups.covariance, k, work, 1)
+        _factorise_row(groups.covariance, k, work, 2)
+        _factorise_row(groups.covariance, k, work, 3)
+        _factorise_row(groups.covariance, k, work, 4)
+        _factorise_row(groups.covariance, k, work, 5)
+    else:
+        for i in range(n):
+            _factorise_row(groups.covariance, k, work, i)
+    substitute_down(work.factor, work.residual, work.residual, n)
+
+
+@step
+def distance(vector: SingleRows, work: Work, n: int) -> Singles:
+    """v' S^-1 v, given L^-1 v."""
+    total = single(0.0)
+    for i in range(n):
+        total += vector[i] * vector[i] * work.factor[triangle(i) + i]
+    return total
+
+
+@step
+def _log_determinant(work: Work, n: int) -> Singles:
+    """Of the covariance of the intensities themselves."""
+    total, product = single(0.0), single(1.0)
+    for i in range(n):
+        product *= work.point[i] * work.point[i] / work.factor[triangle(i) + i]
+        if i % 6 == 5 or i == n - 1:  # Any more could leave the range of single precision.
+            total += rough_log(maximum(product, 1e-37))
+            product = single(1.0)
+    return total
+
+
+@step
+def weigh(
+    groups: Groups,
+    pixel: Pixel,
+    scale: Lanes,
+    least: float,
+    work: Work,
+    log_ems: SingleRows,
+    weights: SingleRows,
+    n: int,
+) -> Singles:
+    """
+    Fill in each group's a and probability. Returns the squared distance of the data from their groups.
+
+    ``least`` times the greatest probability is taken off every one, so that most groups need no further work.
+    """
+    count, log_scale = len(groups.levels), single(rough_log(scale))
+    for k in range(count):
+        log_ems[k] = _first_log_em(groups, k, pixel, n)
+    best, far = single(-1e37), rows_from(weights, count)
+    for k in range(count):
+        condition(groups, k, pixel, log_ems[k], work, n)
+        far[k] = minimum(distance(work.residual, work, n), 1e30)
+        offset = log_ems[k] + log_scale - groups.levels[k, LOG_EM]
+        unusual = (EM_FREEDOM + 1) * rough_log(1.0 + offset * offset * groups.levels[k, EM_PRECISION])
+        weights[k] = groups.levels[k, LOG_WEIGHT] - 0.5 * (far[k] + _log_determinant(work, n) + unusual)
+        best = maximum(weights[k], best)
+    total = typical = single(0.0)
+    for k in range(count):
+        weights[k] = maximum(rough_exp(weights[k] - best) - least, 0.0)
+        total += weights[k]
+        typical += weights[k] * far[k]
+    inverse = 1.0 / total
+    for k in range(count):
+        weights[k] *= inverse
+    return typical * inverse
+
+
+@step
+def matters(weight: Singles) -> bool:
+    return any_lane(weight > 0.0)
+
+
+@step
+def mean_of(table: np.ndarray, k: int, quantity: int, solved: SingleRows, n: int) -> Singles:
+    """A quantity's mean in one group, given S^-1 r. ``table`` is from ``Ensemble.regression``."""
+    mean = single(table[k, quantity, n])
+    for i in range(n):
+        mean += table[k, quantity, i] * solved[i]
+    return mean
+
+
+@step
+def variance_of(table: np.ndarray, k: int, quantity: int, work: Work, n: int) -> Singles:
+    for i in range(n):
+        work.spare[i] = table[k, quantity, i]
+    substitute_down(work.factor, work.spare, work.spare, n)
+    return maximum(table[k, quantity, n + 1] - distance(work.spare, work, n), 0.0)
