@@ -9,10 +9,10 @@ import io
 
 import numpy as np
 from common import announce
+from families import FAMILIES, Family, with_em
 from scipy.ndimage import gaussian_filter1d
 
 from sunpy_dem.analysis import simulate
-from families import FAMILIES, Family, with_em
 from sunpy_dem.core import solve
 from sunpy_dem.response import aia_response
 

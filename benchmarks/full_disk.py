@@ -48,7 +48,7 @@ def write_level_1(maps: list[sunpy.map.GenericMap], folder: Path) -> None:
     """Each channel really is moved, so that alignment restores the same Sun."""
     from scipy.ndimage import affine_transform
 
-    from sunpy_dem._grid import Grid
+    from sunpy_dem.containers._grid import Grid
 
     for image, (scale, roll, x, y) in zip(maps, POINTING, strict=True):
         header = dict(image.meta) | {"cdelt1": scale, "cdelt2": scale, "crota2": roll, "lvl_num": 1.0}

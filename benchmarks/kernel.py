@@ -9,11 +9,11 @@ import numpy as np
 from common import REFERENCE, announce, arguments, calibrated, seconds
 from scipy.stats import chi2
 
-from sunpy_dem.core.methods.exact import _exact
-from sunpy_dem.core.engine._compile import _OPTIONS, kernel
 from sunpy_dem.core._forward import build_model
-from sunpy_dem.core.engine._simd import WIDTH, lanes, store
 from sunpy_dem.core._tile import Tile, make_tile, read_tile
+from sunpy_dem.core.engine._compile import _OPTIONS, kernel
+from sunpy_dem.core.engine._simd import WIDTH, lanes, store
+from sunpy_dem.core.methods.exact import _exact
 
 # Multiply-adds in one step for one pixel of six channels, counted from the source. Single precision counts half.
 ALGEBRA, SIGN_PER_NODE, GRAM_PER_NODE = 250, 3, 21

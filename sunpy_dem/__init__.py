@@ -1,20 +1,23 @@
 """Differential emission measures from SDO/AIA, Hinode/EIS and Hinode/XRT."""
 
 import importlib
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from ._exceptions import DEMWarning
 from ._version import __version__
 
 if TYPE_CHECKING:
-    from ._inversion import invert
-    from ._result import DEMResult
-    from ._stack import IntensityStack
-    from .adapters._aia import from_aia
     from .adapters._combine import combine
-    from .adapters._eis import from_eis
-    from .adapters._xrt import from_xrt
-    from .core import Flag
+    from .adapters._registry import register
+    from .adapters.aia._aia import from_aia
+    from .adapters.eis._eis import from_eis
+    from .adapters.imager._described import Imager
+    from .adapters.imager._maps import from_maps
+    from .adapters.xrt._xrt import from_xrt
+    from .containers._result import DEMResult
+    from .containers._stack import IntensityStack
+    from .core import Flag, Prior
+    from .inversion._invert import invert
     from .io._files import load
     from .response import TemperatureResponse
     from .series._series import DEMSeries, invert_series
@@ -24,37 +27,45 @@ __all__ = [
     "DEMSeries",
     "DEMWarning",
     "Flag",
+    "Imager",
     "IntensityStack",
+    "Prior",
     "TemperatureResponse",
     "__version__",
     "combine",
     "from_aia",
     "from_eis",
+    "from_maps",
     "from_xrt",
     "invert",
     "invert_series",
     "load",
+    "register",
 ]
 
 # Names are imported on first use, so that sunpy_dem.core and "sunpy-dem --help" do not wait for sunpy.
 _HOMES = {
-    "DEMResult": "._result",
+    "DEMResult": ".containers._result",
     "DEMSeries": ".series._series",
     "Flag": ".core",
-    "IntensityStack": "._stack",
+    "Imager": ".adapters.imager._described",
+    "IntensityStack": ".containers._stack",
+    "Prior": ".core",
     "TemperatureResponse": ".response",
     "combine": ".adapters._combine",
-    "from_aia": ".adapters._aia",
-    "from_eis": ".adapters._eis",
-    "from_xrt": ".adapters._xrt",
-    "invert": "._inversion",
+    "from_aia": ".adapters.aia._aia",
+    "from_eis": ".adapters.eis._eis",
+    "from_maps": ".adapters.imager._maps",
+    "from_xrt": ".adapters.xrt._xrt",
+    "invert": ".inversion._invert",
     "invert_series": ".series._series",
     "load": ".io._files",
+    "register": ".adapters._registry",
 }
 _SUBPACKAGES = ("analysis", "core", "data", "response", "visualization")
 
 
-def __getattr__(name: str) -> Any:
+def __getattr__(name: str) -> object:
     if name in _HOMES:
         return getattr(importlib.import_module(_HOMES[name], __name__), name)
     if name in _SUBPACKAGES:

@@ -1,7 +1,7 @@
 """Warnings, and the error for a missing extra."""
 
 import importlib
-import sys
+import inspect
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -31,11 +31,13 @@ def recording(*, quiet: bool = False) -> Iterator[list[str]]:
 
 def warn(message: str) -> None:
     """Warn at the line of the user's code that called the package."""
-    for messages in _RECORDS.get():
-        messages.append(message)
-    if _QUIET.get():
+    records = _RECORDS.get()
+    repeated = bool(records) and message in records[-1]  # As for each channel of a set.
+    for messages in records:
+        messages.extend([] if message in messages else [message])
+    if repeated or _QUIET.get():
         return
-    frame: FrameType | None = sys._getframe()
+    frame: FrameType | None = inspect.currentframe()
     level = 1
     while frame is not None and frame.f_globals.get("__name__", "").startswith("sunpy_dem."):
         frame, level = frame.f_back, level + 1

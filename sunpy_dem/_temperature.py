@@ -1,12 +1,12 @@
 """Temperatures as users give them."""
 
-from typing import Any
-
 import astropy.units as u
 import numpy as np
 
+from ._types import Temperature
 
-def as_logt(temperature: Any) -> float:
+
+def as_logt(temperature: Temperature) -> float:
     """log10 T from a Quantity, or from a plain number that is already log10 T."""
     if isinstance(temperature, u.Quantity):
         kelvin = temperature.to_value(u.K, u.temperature_energy())
@@ -18,7 +18,7 @@ def as_logt(temperature: Any) -> float:
     return float(temperature)
 
 
-def as_logt_range(low: Any, high: Any) -> tuple[float, float]:
+def as_logt_range(low: Temperature | None, high: Temperature | None) -> tuple[float, float]:
     """The same for a range, in which `None` is the end of the grid."""
     return -np.inf if low is None else as_logt(low), np.inf if high is None else as_logt(high)
 

@@ -11,13 +11,15 @@ import astropy.units as u
 import numpy as np
 from astropy.table import Table
 
-_NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([ed][+-]?\d+)?", re.IGNORECASE)
+_NUMBER = re.compile(r"[+-]?(\d+(?:[.,]\d*)?|[.,]\d+)([ed][+-]?\d+)?", re.IGNORECASE)
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}")
 _BLANK = {"", "-", "--", "...", "nan", "na", "n/a", "#n/a", "null", "none"}
 # Without delimiters, a line's name such as "Fe XII 195.119" is still one cell.
 _SPACED_CELL = re.compile(
     r'"([^"]*)"|((?:[A-Za-z]{1,2} +[IVXivx]+ +|[A-Za-z]{1,2}_\d+ +)\d+[.,]\d+|AIA \d+|XRT \S+|\S+)'
 )
+_SPREADSHEET_ERROR = re.compile(r"#(DIV/0!|N/A|REF!|VALUE!|NAME\?|NUM!|NULL!|SPILL!|#{3,}(?=[,;\t]))")
+_LONGEST_CELL = 300  # Anything longer is a remark, and is cut short so that no pattern has to search it.
 _UNIT_IN_NAME = re.compile(r"(.+?)\s*(?:\[(.+)\]|\s\((.+)\))")
 
 
@@ -36,7 +38,15 @@ class Column:
     @property
     def key(self) -> str:
         """The name without case, spaces or punctuation."""
-        return re.sub(r"[^a-z0-9]", "", self.name.lower())
+        return re.sub(r"[^\w\N{PLUS-MINUS SIGN}]|_", "", self.name.lower().replace("+/-", "\N{PLUS-MINUS SIGN}"))
+
+    @property
+    def is_remark(self) -> bool:
+        """Whether it holds words, and no data."""
+        if re.match("remark|note|comment|ref|source|desc", self.key):
+            return True
+        filled = [cell for cell in self.cells if isinstance(cell, str) and cell.lower() not in _BLANK]
+        return bool(filled) and not any(re.match(r"[+-]?[.,]?\d|#", cell) for cell in filled)
 
     def numbers(self) -> np.ndarray:
         """The cells as floats, with NaN for blank ones."""
@@ -93,13 +103,17 @@ def read_columns(path: Path) -> tuple[list[Column], dict]:
             raise ValueError(f"{path} is not a valid ECSV table ({error}). Save it again, or as CSV.") from error
         return table_columns(table, str(path)), dict(table.meta)
 
-    for delimiter in ("\t", ";", "|", ",", None):
-        if (found := _find_table(lines, delimiter)) is not None:
-            break
-    else:
+    tables = {each: found for each in ("\t", ";", "|", ",", None) if (found := _find_table(lines, each))}
+    if not tables:
         raise ValueError(f"No table was found in {path}. It needs a row of column names above rows of numbers.")
-    names, rows = found
+    # A remark can hold any of the delimiters. The right one gives the most numbers.
+    delimiter = max(tables, key=lambda each: _count_numbers(*tables[each]) / (1 if each else 2))
+    names, rows = tables[delimiter]
     for number, row in rows.items():
+        if fault := _SPREADSHEET_ERROR.match(row[0]):
+            raise ValueError(
+                f"Line {number} of {path} begins with the spreadsheet error {fault[0]}. Correct or delete it."
+            )
         if any(row[len(names) :]) or (len(row) < len(names) and delimiter is None):
             raise ValueError(
                 f"Line {number} of {path} has {len(row)} cells, and the header has {len(names)}. "
@@ -139,8 +153,16 @@ def _decode(path: Path) -> str:
 
 def _split(line: str, delimiter: str | None) -> list[str]:
     if delimiter is None:
-        return [quoted or bare for quoted, bare in _SPACED_CELL.findall(line)]
-    return [cell.strip() for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))]
+        cells = [quoted or bare for quoted, bare in _SPACED_CELL.findall(re.sub(" {3,}", "  ", line))]
+    elif len(line) < csv.field_size_limit():
+        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+    else:
+        cells = [cell.strip('"') for cell in re.findall(rf'(?:^|[{delimiter}]) *("[^"]*"|[^{delimiter}]*)', line)]
+    return [cell if len(cell) <= _LONGEST_CELL else cell[:_LONGEST_CELL] + "..." for cell in map(str.strip, cells)]
+
+
+def _count_numbers(names: list[str], rows: dict[int, list[str]]) -> int:
+    return sum(bool(_NUMBER.fullmatch(cell)) for row in rows.values() if len(row) >= 2 for cell in row[: len(names)])
 
 
 def _find_table(lines: list[str], delimiter: str | None) -> tuple[list[str], dict[int, list[str]]] | None:
@@ -148,7 +170,7 @@ def _find_table(lines: list[str], delimiter: str | None) -> tuple[list[str], dic
     names: list[str] = []
     rows: dict[int, list[str]] = {}
     for number, line in enumerate(lines, 1):
-        is_comment = line.lstrip().startswith(("#", "!"))
+        is_comment = line.lstrip().startswith(("#", "!")) and not _SPREADSHEET_ERROR.match(line.lstrip())
         cells = _split(line.lstrip("#! ") if is_comment else line, delimiter)
         filled = [cell for cell in cells if cell]
         if not filled or (is_comment and rows) or cells == names:
@@ -180,7 +202,7 @@ def _plain_unit(text: str) -> str:
 
 
 def _is_heading(cell: str) -> bool:
-    return bool(re.match(r"(log|lg|temp|te?\b|line\b|ion\b)", cell, re.IGNORECASE))
+    return bool(re.match(r"(log|lg|temp|te?\b|line\b|ion\b|filter|channel)", cell, re.IGNORECASE))
 
 
 def _decimal_mark(cells: list[str], delimiter: str | None) -> str:

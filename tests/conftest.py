@@ -5,7 +5,7 @@ import sunpy.map
 from astropy.utils import iers
 
 import sunpy_dem
-from sunpy_dem.adapters import _degradation
+from sunpy_dem.adapters.aia import _degradation
 
 mpl.use("agg")
 iers.conf.auto_download = False

@@ -20,6 +20,7 @@ from sunpy_dem.response._lines import PAPER_LINES
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 METHODS = ("exact", "fir", "smooth")
+ALL_METHODS = (*METHODS, "posterior")
 CHANNELS = (94, 131, 171, 193, 211, 335)
 FIVE_LINES = PAPER_LINES[:5]
 LOGT = np.linspace(5.5, 7.5, 41)
@@ -158,3 +159,12 @@ def assert_same_place(one, other):
     np.testing.assert_allclose([one.Tx.arcsec, one.Ty.arcsec], [other.Tx.arcsec, other.Ty.arcsec], atol=1e-6, rtol=0)
     assert abs(one.obstime - other.obstime) < 1 * u.ms
     assert one.observer.separation_3d(other.observer) < 1 * u.km
+
+
+def line_maps(shape=(14, 9), lines=FIVE_LINES, **options):
+    """The same as Maps, as eispac writes them."""
+    header = dict(sky_header(shape, **{"scale": (2, 1)} | options)) | {"instrume": "EIS", "bunit": "erg / (cm2 s sr)"}
+    return [
+        sunpy.map.Map(cube.data, header | {"line_id": line}, uncertainty=cube.uncertainty)
+        for line, cube in line_cubes(shape, lines, **options).items()
+    ]

@@ -13,8 +13,8 @@ from astropy.time import Time
 
 import sunpy_dem
 from sunpy_dem import DEMWarning, Flag
-from sunpy_dem.adapters import _degradation
-from sunpy_dem.adapters._degradation import _fetched_table, degradation_factor, resolve_table
+from sunpy_dem.adapters.aia import _degradation
+from sunpy_dem.adapters.aia._degradation import _fetched_table, degradation_factor, resolve_table
 from sunpy_dem.response import aia_response
 from sunpy_dem.response._aia import count_variance
 
@@ -48,7 +48,7 @@ def test_calibration_by_hand():
 
 
 def test_without_a_network_built_in_figures_are_used_and_recorded():
-    with pytest.warns(DEMWarning, match="could not be downloaded.*from_aia correction_table="):
+    with pytest.warns(DEMWarning, match="could not be downloaded.*correction_table="):
         result = sunpy_dem.invert(aia_maps())
     assert "built-in" in result.meta["calibration"]["AIA 94"]["degradation_source"]
     assert "could not be downloaded" in result.meta["warnings"][0]

@@ -13,7 +13,7 @@ from astropy.io import fits
 
 import sunpy_dem
 from sunpy_dem import DEMWarning, Flag
-from sunpy_dem.adapters._degradation import resolve_table
+from sunpy_dem.adapters.aia._degradation import resolve_table
 
 from .helpers import CHANNELS, aia_maps, assert_same_place, assert_same_stack, calibrate, edited, shared, v10_table
 

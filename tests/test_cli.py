@@ -10,8 +10,7 @@ import pytest
 from astropy.table import Table
 
 import sunpy_dem
-from sunpy_dem import _commands
-from sunpy_dem._cli import main
+from sunpy_dem._cli import _commands, main
 
 from .helpers import FIVE_LINES, assert_same_result, shared
 

@@ -33,7 +33,7 @@ NAMES = ("intensity", "error", "response", "response_logt", "logt")
         ({"logt": np.linspace(3, 7, 9)}, "outside the response"),
         ({"logt": [7, 6, 5.5]}, "increasing"),
         ({"logt": [1e6, 2e6]}, "looks like kelvin"),
-        ({"logt": [6, 7] * u.MK}, "no unit"),
+        ({"logt": [6, 7] * u.m}, "temperatures in K"),
         ({"method": "fast"}, "Choose one of 'exact'"),
         ({"threads": 0}, "threads must be"),
         ({"samples": 1}, "One sample"),

@@ -12,7 +12,7 @@ from scipy.ndimage import center_of_mass, median_filter
 
 import sunpy_dem
 from sunpy_dem import DEMWarning, Flag
-from sunpy_dem._grid import Grid, linear_axis
+from sunpy_dem.containers._grid import Grid, linear_axis
 
 from .helpers import (
     FIVE_LINES,

@@ -14,8 +14,9 @@ from astropy.io import fits
 from astropy.wcs import WCS
 
 import sunpy_dem
-from sunpy_dem import IntensityStack, _inversion
+from sunpy_dem import IntensityStack
 from sunpy_dem.analysis import Loop, average_region
+from sunpy_dem.inversion import _invert
 from sunpy_dem.io import _files
 
 from .helpers import aia_maps, assert_same_place, assert_same_result, assert_same_stack, calibrate, edited
@@ -140,7 +141,7 @@ def test_only_one_of_several_savers_gets_a_name(result, tmp_path):
 
 
 def test_an_unusable_target_is_found_before_any_work(stack, tmp_path, monkeypatch):
-    monkeypatch.setattr(_inversion, "as_stack", lambda *_: pytest.fail("The work began."))
+    monkeypatch.setattr(_invert, "as_stack", lambda *_: pytest.fail("The work began."))
     (tmp_path / "folder.fits").mkdir()
     for name, error in (
         ("no/dem.fits", FileNotFoundError),
@@ -177,10 +178,10 @@ def test_foreign_and_newer_files(result, tmp_path):
     result.save(tmp_path / "new.fits")
     with pytest.raises(ValueError, match="is a saved DEM"):
         sunpy_dem.invert(tmp_path / "new.fits")
-    fits.setval(tmp_path / "new.fits", "DEMFORMT", value=2)
-    asdf.AsdfFile({"sunpy_dem": {"format_version": 2}}).write_to(tmp_path / "new.asdf")
+    fits.setval(tmp_path / "new.fits", "DEMFORMT", value=99)
+    asdf.AsdfFile({"sunpy_dem": {"format_version": 99}}).write_to(tmp_path / "new.asdf")
     for name in ("new.fits", "new.asdf"):
-        with pytest.raises(ValueError, match=r"format version 2.*Upgrade"):
+        with pytest.raises(ValueError, match=r"format version 99.*Upgrade"):
             sunpy_dem.load(tmp_path / name)
 
 

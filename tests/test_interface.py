@@ -6,6 +6,10 @@ import enum
 import importlib
 import importlib.util
 import inspect
+import re
+import subprocess
+import sys
+import tomllib
 from pathlib import Path
 
 import sunpy_dem
@@ -14,19 +18,7 @@ from sunpy_dem._cli import _parser
 PACKAGE = Path(sunpy_dem.__file__).parent
 MODULES = ("", ".analysis", ".core", ".data", ".response", ".visualization")
 MADE_BY_THE_PACKAGE = ("DEMResult", "DEMSeries", "Solution", "DEMWarning")
-LAYERS = [
-    {"_version", "_exceptions", "_html", "_temperature", "_text_table", "data"},
-    {"core"},
-    {"response"},
-    {"_grid", "_stack"},
-    {"adapters"},
-    {"_maps", "_result"},
-    {"io"},
-    {"_lazy", "_inversion"},
-    {"series", "analysis"},
-    {"visualization"},
-    {"_commands", "_cli", "__main__", "__init__"},
-]
+ROOT = Path(__file__).parents[1]
 
 
 def arguments(function):
@@ -39,7 +31,8 @@ def class_lines(name, kind):
     if issubclass(kind, enum.Enum):
         return [f"{name}.{member.name} = {member.value}" for member in kind]
     lines = [name + ("" if kind.__name__ in MADE_BY_THE_PACKAGE else arguments(kind))]
-    members = {member for member in vars(kind) if not member.startswith("_")}
+    own = [base for base in kind.__mro__ if base.__module__.startswith("sunpy_dem")]
+    members = {member for base in own for member in vars(base) if not member.startswith("_")}
     if dataclasses.is_dataclass(kind):
         members |= {field.name for field in dataclasses.fields(kind)}
     for node in ast.walk(ast.parse(inspect.getsource(kind))):
@@ -72,20 +65,97 @@ def test_the_public_interface_is_pinned():
     assert public_interface() == (Path(__file__).parent / "public_interface.txt").read_text().splitlines()
 
 
+def parameters(line):
+    """The name of a pinned line, the parameters that may be given by position, and the rest."""
+    name, _, rest = line.partition("(")
+    positional, _, named = rest.removesuffix(")").partition("*,")
+    return name, *([each.strip() for each in part.split(", ") if each.strip(" ,")] for part in (positional, named))
+
+
+def test_programs_written_for_the_first_release_still_work():
+    now = {name: rest for name, *rest in map(parameters, public_interface())}
+    for name, positional, named in map(parameters, (ROOT / "tests/data/interface_1.txt").read_text().splitlines()):
+        assert now[name][0][: len(positional)] == positional, name
+        assert set(named) <= set(now[name][1]), name
+        added = set(now[name][0] + now[name][1]) - set(positional + named)
+        assert all("=" in each or each.startswith("**") for each in added), name
+
+
 def test_every_module_is_private():
     assert [path.name for path in PACKAGE.rglob("*.py") if not path.name.startswith("_")] == []
 
 
-def test_imports_go_one_way():
-    level = {name: number for number, layer in enumerate(LAYERS) for name in layer}
-    backwards = set()
+def modules():
     for path in PACKAGE.rglob("*.py"):
-        parts = path.relative_to(PACKAGE).with_suffix("").parts
-        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+        yield path.relative_to(PACKAGE).with_suffix("").parts, ast.parse(path.read_text("utf-8"))
+
+
+def layers():
+    """The rows of the map in CONTRIBUTING.rst, each a list of paths."""
+    table = (ROOT / "CONTRIBUTING.rst").read_text("utf-8").partition("A map of the code")[2]
+    return [
+        [tuple(name.strip("/").split("/")) for name in re.findall("``(.+?)``", row)]
+        for row in re.findall(r"\* - (.+)", table)
+    ]
+
+
+def level_of(parts):
+    """The row with the longest path that holds this module."""
+    return max((len(path), row) for row, paths in enumerate(layers()) for path in paths if parts[: len(path)] == path)[
+        1
+    ]
+
+
+def test_the_map_of_the_code_names_only_what_exists():
+    found = [parts for parts, _ in modules()]
+    for path in (path for row in layers() for path in row):
+        assert any(parts[: len(path)] == path for parts in found), path
+
+
+def test_imports_follow_the_map():
+    backwards = set()
+    for parts, tree in modules():
+        for node in ast.walk(tree):
             if isinstance(node, ast.ImportFrom) and node.level:
-                target = importlib.util.resolve_name(
-                    "." * node.level + (node.module or node.names[0].name), ".".join(["p", *parts[:-1]])
-                )
-                if level[target.split(".")[1]] > level[parts[0]]:
-                    backwards.add((parts[0], target.split(".")[1], "on call" if node.col_offset else "on import"))
-    assert backwards == {("_result", "io", "on call"), ("_result", "visualization", "on call")}
+                name = "." * node.level + (node.module or node.names[0].name)
+                target = tuple(importlib.util.resolve_name(name, ".".join(["p", *parts[:-1]])).split(".")[1:])
+                if level_of(target) > level_of(parts):
+                    backwards.add((parts[0], target[0], "on call" if node.col_offset else "on import"))
+    assert backwards == {
+        (owner, layer, "on call") for owner in ("containers", "response") for layer in ("io", "visualization")
+    }
+
+
+def test_only_the_registry_imports_an_instrument():
+    for parts, tree in modules():
+        for node in ast.walk(tree):
+            if isinstance(node, ast.ImportFrom) and node.level and re.search(r"\b(aia|eis|xrt)\.", node.module or ""):
+                assert parts in (("__init__",), ("adapters", "_registry")), parts
+
+
+def test_every_library_that_is_imported_is_declared():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    requirements = project["dependencies"] + project["optional-dependencies"]["all"]
+    requirements += [
+        each for extra in re.findall(r"\w+", requirements[-1])[1:] for each in project["optional-dependencies"][extra]
+    ]
+    declared = {word for each in requirements for word in re.findall(r"[a-z]\w+", each)} | sys.stdlib_module_names
+    for parts, tree in modules():
+        for node in ast.walk(tree):
+            if isinstance(node, ast.Import) or (isinstance(node, ast.ImportFrom) and not node.level):
+                assert (getattr(node, "module", None) or node.names[0].name).split(".")[0] in declared, parts
+
+
+def test_importing_changes_no_setting_of_another_library():
+    code = """
+import importlib, pkgutil, warnings
+import matplotlib.pyplot, ndcube, numba, scipy.interpolate, scipy.ndimage, scipy.integrate, scipy.io, sunpy.map, tqdm.auto
+from astropy.wcs.wcsapi import fitswcs
+state = lambda: (list(warnings.filters), list(fitswcs.CTYPE_TO_UCD1_CUSTOM), dict.copy(matplotlib.rcParams))
+before = state()
+import sunpy_dem
+for module in pkgutil.walk_packages(sunpy_dem.__path__, "sunpy_dem."):
+    importlib.import_module(module.name)
+print(state() == before)
+"""
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "True"

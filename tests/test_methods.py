@@ -7,12 +7,12 @@ import pytest
 from scipy.optimize import brentq
 from scipy.stats import chi2, gmean
 
-from sunpy_dem.analysis import log_normal, simulate
 from benchmarks.families import FAMILIES
+from sunpy_dem.analysis import log_normal, simulate
 from sunpy_dem.analysis._validation import claimed_cases, run_trials
 from sunpy_dem.core import Flag, solve
-from sunpy_dem.core.methods.fir._first_pass import inverse_operators
 from sunpy_dem.core._forward import build_model, forward_matrix, range_weights
+from sunpy_dem.core.methods.fir._first_pass import inverse_operators
 from sunpy_dem.response import aia_response, eis_response
 
 from .helpers import FIVE_LINES, LOGT, lowest_chi2, module_at, problem, shared, slow_exact, slow_forward

@@ -14,14 +14,16 @@ from astropy.time import Time
 from scipy.ndimage import center_of_mass
 
 import sunpy_dem
-from sunpy_dem import DEMWarning, Flag, _lazy
-from sunpy_dem.adapters import _counts
+from sunpy_dem import DEMWarning, Flag
+from sunpy_dem.adapters.imager import _counts
+from sunpy_dem.inversion import _sinks
 from sunpy_dem.io import _files
 from sunpy_dem.series import _frames
 
 from .helpers import DATE, aia_maps, assert_same_result, calibrate, edited, shared, sky_xy
 
 BUILT_IN = {"correction_table": "builtin"}
+wrong_exposure = pytest.mark.filterwarnings("ignore:EXPTIME is 0.004918 s")
 
 
 def frames(count=3, cadence=12):
@@ -50,7 +52,8 @@ def flare():
 
 @pytest.fixture(scope="module")
 def flare_series(flare):
-    return sunpy_dem.invert_series(flare, calibration=BUILT_IN)
+    with pytest.warns(DEMWarning, match="EXPTIME is 0.004918 s"):
+        return sunpy_dem.invert_series(flare, calibration=BUILT_IN)
 
 
 def assert_same_series(one, other):
@@ -109,11 +112,14 @@ def test_tracking_holds_a_feature_still():
 def test_the_real_flare_with_its_short_exposures(flare_series):
     assert len(flare_series) == 10
     assert flare_series.skipped == []
-    assert min(each["exposure"] for frame in flare_series for each in frame.meta["calibration"].values()) < 0.01
+    assert flare_series[7].meta["calibration"]["AIA 193"]["exposure"] == 0.037
+    before, repaired, after = (np.nanmedian(image.data) for image in flare_series.emwmt[6:9])
+    assert repaired == pytest.approx((before + after) / 2, rel=0.15)
     em = [np.nanmedian(image.data) for image in flare_series.total_em]
     assert max(em) > 5 * em[0]
 
 
+@wrong_exposure
 def test_an_interrupted_batch_resumes(flare, flare_series, tmp_path, monkeypatch):
     solved, solve = [], _frames.solve_frame
 
@@ -169,7 +175,7 @@ def test_the_cube_of_a_folder_is_lazy(folder, tmp_path):
 
 def test_dask_backed_maps_give_a_lazy_result(tmp_path, monkeypatch):
     dask, da = pytest.importorskip("dask"), pytest.importorskip("dask.array")
-    monkeypatch.setattr(_lazy, "_TASK_PIXELS", 200)
+    monkeypatch.setattr(_sinks, "_TASK_PIXELS", 200)
     maps = [edited(image, crval1=image.meta["crval1"] + i / 4) for i, image in enumerate(aia_maps())]
     with dask.config.set(scheduler=lambda *_, **__: pytest.fail("Something was computed.")):
         stack = calibrate([edited(image, da.from_array(image.data, chunks=10)) for image in maps], systematic=0.1)
@@ -193,6 +199,7 @@ def client():
         yield client
 
 
+@wrong_exposure
 def test_a_cluster_gives_the_same_series_even_if_a_worker_is_killed(client, flare, flare_series, tmp_path):
     assert_same_series(sunpy_dem.invert_series(flare, calibration=BUILT_IN, scheduler=client), flare_series)
 

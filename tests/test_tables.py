@@ -129,7 +129,7 @@ def test_other_columns_and_units(tmp_path):
         (LINES.replace(",", ";").replace(".", ",").replace("10334,0", "10.334"), "Line 4 .*thousands separator"),
         (LINES.replace("1475.4", "1,475.4"), "Line 3 .* has 4 cells"),
         (LINES.replace("61.8", "<61.8"), "Line 2 .*not a number"),
-        (LINES.replace("intensity", "flux"), "needs 'line', 'intensity'"),
+        (LINES.replace("intensity", "width"), "needs 'line', 'intensity'"),
         (LINES + "Fe XII 195.12,5,1\n", "twice"),
         ("", "No table was found"),
     ],
@@ -152,3 +152,36 @@ def test_doubtful_line_tables_are_refused(text, message, tmp_path):
 def test_doubtful_responses_are_refused(text, message, tmp_path):
     with pytest.raises(ValueError, match=message):
         TemperatureResponse.read(written(tmp_path, text))
+
+
+def with_column(text, name, cell):
+    header, *rows = text.splitlines()
+    return "\n".join([f"{header},{name}", *(f"{row},{cell}" for row in rows)])
+
+
+@pytest.mark.parametrize(
+    "remark", ["fine", "weak; blended; 2", '"one, two"', "a|b", "1" * 200_000 + "x", "x (" * 70_000], ids=len
+)
+def test_a_column_of_remarks(remark, tmp_path):
+    assert_is_the_response(TemperatureResponse.read(written(tmp_path, with_column(RESPONSE, "remarks", remark))))
+    assert_is_the_lines(written(tmp_path, with_column(LINES, "why; and how", remark)))
+
+
+@pytest.mark.parametrize("header", ["Ion,Flux,Uncertainty", "Line name,Observed intensity,+/-", "Transition,obs,std"])
+def test_other_usual_column_names(header, tmp_path):
+    assert_is_the_lines(written(tmp_path, LINES.replace("line,intensity,error", header)))
+
+
+def test_a_row_that_begins_with_a_spreadsheet_error_does_not_vanish(tmp_path):
+    with pytest.raises(ValueError, match="Line 3 .*#DIV/0!"):
+        TemperatureResponse.read(written(tmp_path, RESPONSE.replace("6.25,", "#DIV/0!,")))
+
+
+def test_filters_as_rows(tmp_path):
+    rows = "filter,6.0,6.5,7.0\nBe-thin,1e-28,2e-26,1e-25\nAl_poly,1e-26,1e-25,3e-25\n"
+    filters = TemperatureResponse.read(written(tmp_path, rows))
+    np.testing.assert_array_equal(filters.select(["XRT Al-poly"]).values, [[1e-26, 1e-25, 3e-25]])
+    table = written(tmp_path, LINES + "XRT Be-thin,40,8\n")
+    with pytest.raises(ValueError, match="For an XRT filter, pass response="):
+        sunpy_dem.from_eis(table)
+    assert sunpy_dem.from_eis(table, [sunpy_dem.response.eis_response(), filters]).intensity[-1] == 40

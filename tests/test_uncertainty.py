@@ -9,8 +9,8 @@ from scipy.optimize import minimize, nnls
 from scipy.stats import chi2
 
 import sunpy_dem
-from sunpy_dem.analysis import average_region, em_bounds, log_normal, simulate
 from benchmarks.families import FAMILIES
+from sunpy_dem.analysis import average_region, em_bounds, log_normal, simulate
 from sunpy_dem.core import Flag, _tile, solve
 from sunpy_dem.core import em_bounds as array_bounds
 from sunpy_dem.core._forward import range_weights

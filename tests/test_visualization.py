@@ -140,3 +140,36 @@ def test_every_kind_of_result_has_a_summary(result):
         figure = sunpy_dem.invert(data, cube=cube).peek()
         figure.canvas.draw()
         assert len(figure.axes) == panels
+
+
+def test_result_maps_do_all_that_any_map_does(sample_result):
+    part = sample_result[40:90, 90:160]
+    for image in (part.emwmt, part.total_em, part.chi2, part.flags, part.residuals()["AIA 171"]):
+        low, high = np.percentile(image.data, [20, 80]) + np.array([0, 1])
+        assert image.plot(axes=plt.figure().add_subplot(projection=image), vmin=low, vmax=high).get_clim() == (
+            low,
+            high,
+        )
+        image.plot(axes=plt.figure().add_subplot(projection=image), clip_interval=(5, 99.9) * u.percent)
+        axes = plt.figure().add_subplot(projection=image)
+        assert image.plot(axes=axes).norm.scaled()
+        assert image.draw_contours([50] * u.percent, axes=axes) is not None
+        axes.figure.canvas.draw()
+        plt.close("all")
+    assert "Median temperature" in part.emwmt.plot().axes.get_title()
+
+
+def test_unsolved_pixels_are_masked_and_a_dollar_is_only_a_dollar(sample_stack):
+    stack, usual = sample_stack[:6, :8], sample_stack.response
+    names = [r"$\oops$ {", *usual.channels[1:]]
+    intensity = np.where(np.eye(6, 8), np.nan, stack.intensity)
+    result = sunpy_dem.invert(
+        sunpy_dem.IntensityStack(
+            intensity, stack.error, sunpy_dem.TemperatureResponse(usual.logt, usual.values, names), stack.wcs
+        )
+    )
+    np.testing.assert_array_equal(result.emwmt.mask, np.eye(6, 8))
+    for draw in (result.modelled()[names[0]].plot, result.response.plot, result[2, 3].peek, result.peek):
+        draw()
+        plt.gcf().canvas.draw()
+        plt.close("all")

@@ -1,8 +1,15 @@
-"""Build sunpy_dem/data/aia_response.ecsv from the solar-dynamics-observatory wheel."""
+"""Build sunpy_dem/data/aia_response.ecsv from the solar-dynamics-observatory wheel. Run build_spectrum.py first."""
 
+import itertools
+
+import astropy.units as u
 import numpy as np
 from astropy.table import Table
+from build_spectrum import AIA_SPECTRUM, AIA_WHEEL
+from scipy.io import readsav
 from wheel_files import DATA, unpacked
+
+from sunpy_dem.response._spectrum import ABUNDANCES, abundance_factor, binned_area, spectrum_logt, wavelengths
 
 WHEEL = "solar-dynamics-observatory==1.3.0"
 # What aia_get_response(/evenorm) multiplies each channel by, in SolarSoft's version 10.
@@ -20,6 +27,14 @@ def main() -> None:
         table[f"chianti9_{channel}"] = factor * version10[f"response_{channel}"].value
         table[f"chiantifix_{channel}"] = version10[f"chiantifix_{channel}"].value
         table[f"chianti11_{channel}"] = factor * chianti11[f"response_{channel}"].value
+    with unpacked(AIA_WHEEL) as wheel:
+        export = readsav(wheel / AIA_SPECTRUM)["hybrid_export"][0]
+    for channel, abundance in itertools.product(EVE_NORMALISATION, ABUNDANCES[1:]):
+        band = export[f"A{channel}"][0]
+        counts = binned_area("", band["WAVE"] * u.AA, band["EFFAREA"] * u.cm**2) / wavelengths()
+        table[f"{abundance}_{channel}"] = np.interp(
+            table["logt"], spectrum_logt(), abundance_factor(counts, abundance)
+        ).round(4)
     for name in table.colnames[1:]:
         table[name] = table[name].astype(np.float32)
     table.meta = {"source": WHEEL, "unit": "DN cm5 / (s pix), EVE-normalised"}

@@ -7,6 +7,7 @@ curve around its own peak. From where another ion starts to show, the line's own
 
 import numpy as np
 from astropy.table import Table
+from build_spectrum import XRT_SPECTRA, XRT_WHEEL
 from scipy.io import readsav
 from scipy.ndimage import minimum_filter1d
 from wheel_files import DATA, unpacked
@@ -16,29 +17,30 @@ SPECTRUM = "pyeuvtools/data/aia/genx-exports/aia_V9/aia_hybrid_genx_export_v1.sa
 BIN = 0.1  # angstrom
 PLANCK_TIMES_LIGHT = 1.98644586e-8  # erg angstrom
 
-# Each ion's peak log T in this spectrum, and its lines in eispac's templates. Left out are He II (optically
+# Each ion's peak log T in this spectrum, and its lines in eispac's templates and in common use. Left out are He II (optically
 # thick), and lines that are a minor part of their bin or share it with an ion of the same temperature:
-# Ar XIV 187.964, Ca XIV 183.457, Ca XV 181.900 and 182.859, Cr XXII 279.740, Fe X 193.715, Fe XII 196.923,
+# Ca XIV 183.457, Ca XV 181.900, Cr XXII 279.740, Fe X 193.715, Fe XII 196.923,
 # Fe XIV 191.806 and Ni XVI 194.046.
 IONS = {
     "O IV": (5.25, "279.631 279.933"),
     "O V": (5.40, "192.906 248.456"),
-    "O VI": (5.50, "184.117"),
+    "O VI": (5.50, "183.937 184.117"),
     "Mg V": (5.50, "276.579"),
     "Mg VI": (5.65, "268.986 270.394"),
-    "Mg VII": (5.78, "276.153 280.737"),
+    "Mg VII": (5.78, "276.153 278.402 280.737"),
     "Al IX": (6.05, "284.015"),
     "Si VI": (5.65, "246.004"),
-    "Si VII": (5.80, "275.368 275.665"),
+    "Si VII": (5.80, "272.648 275.368 275.665"),
     "Si IX": (6.05, "258.073"),
     "Si X": (6.15, "253.791 258.375 261.058 271.990 277.265"),
+    "S VIII": (5.90, "198.553"),
     "S X": (6.20, "196.814 257.147 264.233"),
-    "S XI": (6.28, "188.675 191.264"),
+    "S XI": (6.28, "188.675 191.264 281.402 285.822"),
     "S XIII": (6.40, "256.686"),
     "Ar XI": (6.28, "188.806 194.104"),
-    "Ar XIV": (6.53, "191.404 194.396"),
+    "Ar XIV": (6.53, "187.964 191.404 194.396"),
     "Ca XIV": (6.55, "193.874"),
-    "Ca XV": (6.65, "200.972"),
+    "Ca XV": (6.65, "182.859 200.972"),
     "Ca XVI": (6.70, "208.604"),
     "Ca XVII": (6.75, "192.858"),
     "Mn X": (6.05, "194.327"),
@@ -54,10 +56,12 @@ IONS = {
     "Fe XIV": (6.30, "211.316 252.197 257.390 264.787 270.519 274.203"),
     "Fe XV": (6.35, "284.160"),
     "Fe XVI": (6.45, "251.061 262.984 265.003"),
-    "Fe XVII": (6.73, "204.650 254.870"),
-    "Fe XXII": (7.10, "253.170"),
+    "Fe XVII": (6.73, "204.650 254.870 269.420 280.160 283.942"),
+    "Fe XXI": (7.05, "187.929 246.950 270.550"),
+    "Fe XXII": (7.10, "247.188 253.170"),
     "Fe XXIII": (7.15, "263.760"),
     "Fe XXIV": (7.25, "192.040 255.100"),
+    "Ni XVII": (6.50, "249.186"),
 }
 # Lines that lie on the edge of a bin, or are a close pair that EIS sees as one.
 BINS = {"Fe XI 257.547": [257.5, 257.6], "Fe XVII 204.650": [204.7]}
@@ -68,12 +72,20 @@ DENSITY_SENSITIVE = {
     "Si IX": "258.073",
     "Si X": "253.791 258.375",
     "S X": "196.814",
+    "S XI": "285.822",
+    "Ar XIV": "187.964",
+    "Ca XV": "182.859",
     "Fe X": "175.263 257.262",
     "Fe XI": "178.056 182.167",
     "Fe XII": "186.880 195.179 196.640 203.720",
     "Fe XIII": "196.525 200.021 202.044 203.165 203.826 209.617 209.916",
     "Fe XIV": "264.787",
 }
+# A line of each element that dominates its bin, from which to read the element's abundance in other sets.
+CLEAN = (
+    "O VI 184.117, Mg VII 280.737, Al IX 284.015, Si X 258.375, S X 264.233, Ar XIV 194.396, Ca XIV 193.874, "
+    "Fe XV 284.160, Ni XVII 249.186, Mn X 194.327"
+)
 BLENDED = 0.25  # Other ions in the bin peak above this share of the line's own peak.
 
 
@@ -103,6 +115,29 @@ def without_blends(total: np.ndarray, logt: np.ndarray, peak: float) -> np.ndarr
     return np.exp(logs)
 
 
+def abundance_factors() -> dict[str, dict[str, float]]:
+    """Each element's abundance in the other sets, over its coronal one."""
+    with unpacked(XRT_WHEEL) as wheel:
+        models = {
+            name: readsav(wheel / XRT_SPECTRA.format(name and f"_{name}"))["p0"][0]
+            for name in ("", "hybrid", "photospheric")
+        }
+
+    def strength(model: np.record, line: str) -> float:
+        ion, _, wave = line.rpartition(" ")
+        row, column = (
+            np.argmin(abs(np.log10(model["TEMP"]) - IONS[ion][0])),
+            np.argmin(abs(model["WAVE"] - float(wave))),
+        )
+        return float(model["SPEC"][row, column] - model["SPEC"][row, column - 10 : column + 11].min())
+
+    coronal = models.pop("")
+    return {
+        name: {line.split()[0]: round(strength(model, line) / strength(coronal, line), 3) for line in CLEAN.split(", ")}
+        for name, model in models.items()
+    }
+
+
 def main() -> None:
     with unpacked(WHEEL) as wheel:
         export = readsav(wheel / SPECTRUM)["hybrid_export"][0]
@@ -122,6 +157,7 @@ def main() -> None:
                 table.meta["blended"].append(name)
             if wave in DENSITY_SENSITIVE.get(ion, ""):
                 table.meta["density_sensitive"].append(name)
+    table.meta["abundances"] = abundance_factors()
     table.write(DATA / "eis_lines.ecsv", overwrite=True)
 
 

@@ -8,8 +8,8 @@ defaults are rounded.
 
 import numpy as np
 
-from sunpy_dem.analysis import simulate
 from benchmarks.families import FAMILIES
+from sunpy_dem.analysis import simulate
 from sunpy_dem.core import solve
 from sunpy_dem.core._forward import build_model, uniform_grid
 from sunpy_dem.core.methods._smooth import Peak, Smooth

@@ -11,11 +11,12 @@ from sunpy.coordinates import HeliographicStonyhurst
 from sunpy.sun.models import differential_rotation
 
 from .._exceptions import warn
-from .._grid import Grid
+from ..containers._grid import Grid
 from ._resample import resample
 
 _ALIGNED = 0.05  # Pixels. Pointing is not known better than this.
 _SAME_SIZE = 1.02
+_SAME_ANGLE, _SAME_DISTANCE = 0.1, 0.002  # Degrees, and a share: up to two arcsec on the disk.
 _WARNING_SPREAD, _ERROR_SPREAD = 60, 3600  # Seconds. In a minute the Sun turns by a quarter of an AIA pixel.
 
 
@@ -58,6 +59,10 @@ class Placement:
         shared = before / math.prod(self.extent)
         return shared if shared > _SAME_SIZE**2 else 1.0
 
+    def independent(self, oversampling: float) -> float:
+        """How many measurements one target pixel is the mean of."""
+        return 1.0 if self.mesh is None else max(1.0, math.prod(self.box) / oversampling)
+
     def apply(
         self,
         intensity: np.ndarray,
@@ -69,8 +74,7 @@ class Placement:
         if self.mesh is None:
             out[0][...], out[1][...] = intensity, noise
         else:
-            independent = max(1.0, math.prod(self.box) / oversampling)
-            resample(intensity, noise, self.mesh, self.spacing, self.box, independent, out, threads)
+            resample(intensity, noise, self.mesh, self.spacing, self.box, self.independent(oversampling), out, threads)
 
 
 def place(source: Grid, target: Grid, name: str, align: str = "auto", *, rotate: bool = False) -> Placement:
@@ -80,12 +84,19 @@ def place(source: Grid, target: Grid, name: str, align: str = "auto", *, rotate:
             raise ValueError(f"align='index' needs equal shapes, but {name} is {source.shape}, not {target.shape}.")
         return Placement(None, record="taken by index")
 
-    spacing = math.ceil(max(target.shape) / 256) if rotate else min(64, math.ceil(min(target.shape) / 4))
+    elsewhere = _seen_from_elsewhere(source, target)
+    spacing = math.ceil(max(target.shape) / 256) if rotate or elsewhere else min(64, math.ceil(min(target.shape) / 4))
     y, x = np.meshgrid(*(np.arange(0.0, size + spacing, spacing) for size in target.shape), indexing="ij")
     # Channels share one sky: the observers are at most 0.3 arcsec of parallax apart.
     mesh = np.array(source.wcs.world_to_pixel_values(*target.wcs.pixel_to_world_values(x, y)))
-    if rotate:
-        mesh = _follow_rotation(source, target, x, y, mesh, name)
+    if elsewhere:  # Only what is on the surface has a place in both views.
+        warn(
+            f"The grid is seen from elsewhere than {name}. Its emission is taken to lie on the solar surface, and "
+            "what is above the limb or out of sight is left out. The lines of sight differ, and so may the DEM."
+        )
+        mesh[:] = np.nan
+    if rotate or elsewhere:
+        mesh = _follow_surface(source, target, x, y, mesh, name, rotate)
 
     finite = mesh[:, np.isfinite(mesh[0])]
     for along, size in zip(finite, source.shape[::-1], strict=True):
@@ -104,8 +115,21 @@ def place(source: Grid, target: Grid, name: str, align: str = "auto", *, rotate:
     return Placement(np.ascontiguousarray(mesh), spacing, (float(width), float(height)), record)
 
 
-def _follow_rotation(
-    source: Grid, target: Grid, x: np.ndarray, y: np.ndarray, on_sky: np.ndarray, name: str
+def _seen_from_elsewhere(source: Grid, target: Grid) -> bool:
+    """Whether the observers are further apart than craft near the Earth are, allowing for the time between them."""
+    if source.date is None or target.date is None:
+        return False
+    one, other = source.cards, target.cards
+    days = abs((source.date - target.date).jd)
+    lon = (one["HGLN_OBS"] - other["HGLN_OBS"] + 180) % 360 - 180
+    angle = math.hypot(lon, one["HGLT_OBS"] - other["HGLT_OBS"])
+    return (
+        angle > _SAME_ANGLE + 0.15 * days or abs(one["DSUN_OBS"] / other["DSUN_OBS"] - 1) > _SAME_DISTANCE + 3e-4 * days
+    )
+
+
+def _follow_surface(
+    source: Grid, target: Grid, x: np.ndarray, y: np.ndarray, on_sky: np.ndarray, name: str, rotate: bool
 ) -> np.ndarray:
     """Where the surface under target pixels was in the source. Points above the limb keep their place."""
     if source.date is None or target.date is None:
@@ -121,7 +145,7 @@ def _follow_rotation(
     frame = source.frame.replicate_without_data(rsun=radius)
     found = on_sky[:, on_disk]
     for _ in range(3 if "SCANRATE" in source.cards else 1):  # A raster's time depends on the column.
-        duration = (elapsed + source.delay(found[0].clip(0, source.shape[1] - 1))) * u.s
+        duration = (elapsed + source.delay(found[0].clip(0, source.shape[1] - 1))) * rotate * u.s
         turned = surface.lon + differential_rotation(duration, surface.lat, frame_time="synodic")
         moved = SkyCoord(turned, surface.lat, radius, frame=HeliographicStonyhurst(obstime=frame.obstime))
         seen = moved.transform_to(frame)

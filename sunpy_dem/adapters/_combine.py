@@ -1,24 +1,28 @@
 """Joining the stacks of several instruments on one grid."""
 
 from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
 import sunpy.map
 from astropy.wcs import WCS
 
 from .._exceptions import recording, warn
-from .._grid import Grid
-from .._stack import IntensityStack
+from ..containers._grid import Grid, grid_of
+from ..containers._stack import IntensityStack, Traits, new_stack, traits_of
 from ..core.engine._memory import require_memory
 from ..response._response import joined
 from ._alignment import Placement, place
+from ._layout import placed
 
 _EVOLUTION = 3600  # Seconds.
 
 
 def combine(
-    stacks: Iterable[IntensityStack], grid: Any = None, *, rotate: bool = True, threads: int | None = None
+    stacks: Iterable[IntensityStack],
+    grid: "IntensityStack | sunpy.map.GenericMap | WCS | None" = None,
+    *,
+    rotate: bool = True,
+    threads: int | None = None,
 ) -> IntensityStack:
     """
     Join stacks on one grid, for a joint inversion. Each channel keeps its own unit.
@@ -51,29 +55,25 @@ def combine(
         target = _target(stacks, grid)
         placements = [_placement(stack, target, rotate) for stack in stacks]
 
+    each = [placement for stack, placement in zip(stacks, placements, strict=True) for _ in stack.channels]
+    traits = Traits.joined([traits_of(stack) for stack in stacks])
     shape = (2, len(response.channels), *target.shape)
     require_memory(8 * int(np.prod(shape, dtype=float)), "The combined stack", "Choose a smaller or coarser grid.")
     intensity, noise = np.empty(shape)
     calibration = {}
-    oversampling: list[float] = []
-    for stack, placement in zip(stacks, placements, strict=True):
-        for own, name in enumerate(stack.channels):
-            index, shared = len(oversampling), stack._oversampling[own]
-            out = intensity[index, ...], noise[index, ...]
-            placement.apply(np.asarray(stack.intensity[own]), np.asarray(stack._noise[own]), out, shared, threads)
-            oversampling.append(placement.oversampling(shared))
-            calibration[name] = stack.meta.get("calibration", {}).get(name, {}) | {"combined": placement.record}
+    for index, (stack, own) in enumerate((one, row) for one in stacks for row in range(len(one.channels))):
+        name, out = stack.channels[own], (intensity[index, ...], noise[index, ...])
+        source = np.asarray(stack.intensity[own]), np.asarray(stack.noise[own])
+        each[index].apply(*source, out, traits.oversampling[index], threads)
+        calibration[name] = stack.meta.get("calibration", {}).get(name, {}) | {"combined": each[index].record}
 
     meta = {key: value for stack in stacks for key, value in stack.meta.items()}
     meta |= {"calibration": calibration, "warnings": [w for s in stacks for w in s.meta.get("warnings", [])] + warnings}
-    systematic = np.concatenate([stack._systematic for stack in stacks])
-    combined = IntensityStack(intensity, noise, response, target, systematic=systematic, meta=meta)
-    combined._oversampling[:] = oversampling
-    return combined
+    return new_stack(intensity, noise, response, target, placed(traits, each), meta)
 
 
-def _target(stacks: list[IntensityStack], grid: Any) -> Grid:
-    grids = [stack._grid for stack in stacks]
+def _target(stacks: list[IntensityStack], grid: object) -> Grid:
+    grids = [grid_of(stack) for stack in stacks]
     if not all(each.is_sky for each in grids):
         if grid is not None or any(each.is_sky or each.shape != grids[0].shape for each in grids):
             raise ValueError(
@@ -84,8 +84,8 @@ def _target(stacks: list[IntensityStack], grid: Any) -> Grid:
     if grid is None:
         return max(grids, key=lambda each: np.prod(each.pixel_size))
     if isinstance(grid, IntensityStack):
-        grid._grid.require_sky("The target grid")
-        return grid._grid
+        grid_of(grid).require_sky("The target grid")
+        return grid_of(grid)
     if isinstance(grid, sunpy.map.GenericMap):
         return Grid.from_map(grid)
     if isinstance(grid, WCS) and grid.array_shape:
@@ -94,7 +94,7 @@ def _target(stacks: list[IntensityStack], grid: Any) -> Grid:
 
 
 def _placement(stack: IntensityStack, target: Grid, rotate: bool) -> Placement:
-    source, name = stack._grid, f"the stack with {stack.channels[0]}"
+    source, name = grid_of(stack), f"the stack with {stack.channels[0]}"
     if source == target or not target.is_sky:
         return Placement(None)
     if (

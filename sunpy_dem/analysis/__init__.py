@@ -1,8 +1,17 @@
 """Regions, loops, bounds on the emission measure, and simulated observations."""
 
-from ._bounds import em_bounds
+from ._bounds import em_bounds, em_interval, em_probability
 from ._loops import Loop, electron_density
 from ._regions import average_region
 from ._simulation import log_normal, simulate
 
-__all__ = ["Loop", "average_region", "electron_density", "em_bounds", "log_normal", "simulate"]
+__all__ = [
+    "Loop",
+    "average_region",
+    "electron_density",
+    "em_bounds",
+    "em_interval",
+    "em_probability",
+    "log_normal",
+    "simulate",
+]

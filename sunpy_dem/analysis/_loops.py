@@ -1,7 +1,6 @@
 """Intensities along a coronal loop, with and without its background (the paper's section 3.1)."""
 
 from functools import cached_property
-from typing import Any
 
 import astropy.units as u
 import numpy as np
@@ -9,12 +8,13 @@ from astropy.coordinates import SkyCoord
 from ndcube import NDCube
 from scipy.interpolate import CubicSpline
 
-from .._grid import Grid, linear_axis
-from .._maps import as_map
-from .._result import DEMResult
-from .._stack import IntensityStack
+from .._types import Image, Record
 from ..adapters._alignment import Placement
-from ._regions import require_stack
+from ..containers._grid import Grid, grid_of, linear_axis
+from ..containers._maps import as_map
+from ..containers._result import DEMResult, solution_of
+from ..containers._stack import IntensityStack, traits_of, with_arrays
+from ._regions import check_is_stack
 
 HYDROGEN_PER_ELECTRON = 0.83  # In fully ionised plasma of coronal abundances.
 
@@ -47,8 +47,8 @@ class Loop:
         width: u.Quantity | None = None,
         step: u.Quantity | None = None,
     ) -> None:
-        require_stack(stack)
-        grid = stack._grid
+        check_is_stack(stack)
+        grid = grid_of(stack)
         pixels = np.reshape(
             grid.pixels_of(SkyCoord(list(points)) if isinstance(points, list | tuple) else points), (2, -1)
         )
@@ -92,13 +92,21 @@ class Loop:
         The errors have the noise of all three. They do not include any curvature of the background across the loop.
         """
         centre, left, right = self.centre, self.left, self.right
-        noise = np.sqrt(centre._noise**2 + (left._noise**2 + right._noise**2) / 4)
+        noise = np.sqrt(centre.noise**2 + (left.noise**2 + right.noise**2) / 4)
         intensity = centre.intensity - (left.intensity + right.intensity) / 2
-        return centre._with(intensity, noise, centre._grid, loop=centre.meta["loop"] | {"trace": "subtracted"})
+        traits = traits_of(centre).averaged(
+            np.inf, traits_of(centre).oversampling
+        )  # Its noise is not that of its own counts.
+        return with_arrays(
+            centre,
+            {"intensity": intensity, "noise": noise},
+            traits=traits,
+            loop=centre.meta["loop"] | {"trace": "subtracted"},
+        )
 
     def coordinates(self, offset: u.Quantity = 0 * u.arcsec) -> SkyCoord:
         """The samples on the sky, or those of a trace ``offset`` to the left."""
-        return self._stack._grid.wcs.pixel_to_world(*self._pixels(np.array([offset.to_value(u.arcsec)]))[:, 0])
+        return grid_of(self._stack).wcs.pixel_to_world(*self._pixels(np.array([offset.to_value(u.arcsec)]))[:, 0])
 
     def straightened(self) -> dict[str, NDCube]:
         """Each channel around the loop, with axes (offset to the left, distance along)."""
@@ -114,13 +122,13 @@ class Loop:
             for name, image, unit in zip(stack.channels, values, stack.units, strict=True)
         }
 
-    def _axis(self) -> dict[str, Any]:
+    def _axis(self) -> Record:
         return linear_axis(1, "DISTANCE", 0, self._step, "arcsec")
 
     def _pixels(self, across: np.ndarray) -> np.ndarray:
         """x and y, as (2, across, along)."""
         sky = self._path[:, None] + across[:, None] * self._leftward[:, None]
-        return np.tensordot(np.linalg.inv(self._stack._grid.matrix), sky, 1)
+        return np.tensordot(np.linalg.inv(grid_of(self._stack).matrix), sky, 1)
 
     def _sample(self, across: np.ndarray) -> np.ndarray:
         """Intensity and noise, as (2, channel, across, along)."""
@@ -128,26 +136,24 @@ class Loop:
         stack = self._stack
         both = np.empty((2, len(stack.channels), len(across), len(self.distance)))
         for index in range(len(stack.channels)):
-            placement.apply(stack.intensity[index], stack._noise[index], (both[0, index], both[1, index]), threads=1)
+            placement.apply(stack.intensity[index], stack.noise[index], (both[0, index], both[1, index]), threads=1)
         return both
 
     def _profile(self, offset: float, trace: str) -> IntensityStack:
         count = max(1, round(self._width / self._pixel))
         values, noise = self._sample(offset + self._width * ((np.arange(count) + 0.5) / count - 0.5))
-        independent = np.maximum(1, count / np.sqrt(self._stack._oversampling))[:, None]
-        cards = self._axis() | {key: value for key, value in self._stack._grid.cards.items() if key == "DATE-OBS"}
+        traits = traits_of(self._stack)
+        independent = np.maximum(1, count / np.sqrt(traits.oversampling))
+        cards = self._axis() | {key: value for key, value in grid_of(self._stack).cards.items() if key == "DATE-OBS"}
         record = {"trace": trace, "offset_arcsec": self._offset, "width_arcsec": self._width}
-        profile = self._stack._with(
-            values.mean(axis=1),
-            np.sqrt((noise**2).mean(axis=1) / independent),
-            Grid(self.distance.shape, cards),
-            loop=record,
+        arrays = {"intensity": values.mean(axis=1), "noise": np.sqrt((noise**2).mean(axis=1) / independent[:, None])}
+        shared = np.maximum(1, np.sqrt(traits.oversampling) * self._pixel / self._step)
+        return with_arrays(
+            self._stack, arrays, Grid(self.distance.shape, cards), traits.averaged(independent, shared), loop=record
         )
-        profile._oversampling = np.maximum(1, np.sqrt(self._stack._oversampling) * self._pixel / self._step)
-        return profile
 
 
-def _arcsec(angle: Any, name: str) -> float:
+def _arcsec(angle: u.Quantity, name: str) -> float:
     if not isinstance(angle, u.Quantity) or not angle.unit.is_equivalent(u.arcsec) or not angle.value > 0:
         raise ValueError(f"{name} must be a positive angle, such as 5 * u.arcsec, not {angle!r}.")
     return float(angle.to_value(u.arcsec))
@@ -167,7 +173,7 @@ def _trace(points: np.ndarray, step: float) -> tuple[np.ndarray, np.ndarray, np.
     return distance, spline(at), np.array([-along_y, along_x])
 
 
-def electron_density(result: DEMResult, width: u.Quantity, *, filling_factor: float = 1.0) -> Any:
+def electron_density(result: DEMResult, width: u.Quantity, *, filling_factor: float = 1.0) -> Image:
     r"""
     The electron density, :math:`n_e = \sqrt{\mathrm{EM} / (0.83 f w)}`, for a depth along the line of sight.
 
@@ -188,5 +194,5 @@ def electron_density(result: DEMResult, width: u.Quantity, *, filling_factor: fl
     if not isinstance(width, u.Quantity) or not (width.value > 0).all() or not 0 < filling_factor <= 1:
         raise ValueError("width must be a positive length or angle, and filling_factor between 0 and 1.")
     depth = width.to_value(u.rad) * u.au if width.unit.is_equivalent(u.rad) else width
-    squared = result._solution.total_em / (HYDROGEN_PER_ELECTRON * filling_factor * depth.to_value(u.cm))
-    return as_map(np.sqrt(squared), result._grid, u.cm**-3, "Electron density")
+    squared = solution_of(result).total_em / (HYDROGEN_PER_ELECTRON * filling_factor * depth.to_value(u.cm))
+    return as_map(np.sqrt(squared), grid_of(result), u.cm**-3, "Electron density")

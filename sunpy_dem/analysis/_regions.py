@@ -1,24 +1,23 @@
 """Averaging a stack over a region of the sky."""
 
-from typing import Any
-
 import numpy as np
 from astropy.coordinates import SkyCoord
 from matplotlib.path import Path
 
 from .._exceptions import recording, warn
-from .._grid import Grid
-from .._stack import IntensityStack
+from .._types import Region
+from ..containers._grid import Grid, grid_of
+from ..containers._stack import IntensityStack, traits_of, with_arrays
 
 
-def require_stack(stack: Any) -> None:
+def check_is_stack(stack: object) -> None:
     if not isinstance(stack, IntensityStack):
         raise TypeError(
             f"This needs an IntensityStack, such as from_aia(maps) or result.stack, not {type(stack).__name__}."
         )
 
 
-def region_mask(grid: Grid, region: Any) -> np.ndarray:
+def region_mask(grid: Grid, region: Region) -> np.ndarray:
     """The pixels whose centres are in a region. See `average_region` for its forms."""
     if isinstance(region, list | tuple) and region and isinstance(region[0], SkyCoord):
         region = SkyCoord(list(region))
@@ -57,7 +56,7 @@ def _mask_from_coordinates(grid: Grid, coordinates: SkyCoord) -> np.ndarray:
 
 def _average(stack: IntensityStack, mask: np.ndarray) -> tuple[np.ndarray, np.ndarray, int]:
     """The mean, its noise, and the number of pixels. All channels are averaged over the same pixels."""
-    values, noise = (np.asarray(array)[:, mask].astype(float) for array in (stack.intensity, stack._noise))
+    values, noise = (np.asarray(array)[:, mask].astype(float) for array in (stack.intensity, stack.noise))
     good = np.isfinite(values) & np.isfinite(noise) & (noise >= 0)
     kept = good.mean(axis=1) >= 0.5
     while kept.any() and not good[kept].all(axis=0).any():
@@ -71,13 +70,13 @@ def _average(stack: IntensityStack, mask: np.ndarray) -> tuple[np.ndarray, np.nd
             f"Leaving out {np.count_nonzero(~shared)} of the region's {shared.size} pixels, which lack a channel. "
             "To keep them, leave that channel out with stack.select."
         )
-    independent = np.maximum(1, shared.sum() / stack._oversampling)
+    independent = np.maximum(1, shared.sum() / traits_of(stack).oversampling)
     with np.errstate(all="ignore"):
         mean, variance = values[:, shared].mean(axis=1), (noise[:, shared] ** 2).mean(axis=1) / independent
     return np.where(kept, mean, np.nan), np.where(kept, np.sqrt(variance), np.nan), int(shared.sum())
 
 
-def average_region(stack: IntensityStack, region: Any, background: Any = None) -> IntensityStack:
+def average_region(stack: IntensityStack, region: Region, background: "Region | None" = None) -> IntensityStack:
     """
     The mean intensities of a region, as a stack of one pixel to `~sunpy_dem.invert`.
 
@@ -97,15 +96,19 @@ def average_region(stack: IntensityStack, region: Any, background: Any = None) -
     -------
     `~sunpy_dem.IntensityStack`
     """
-    require_stack(stack)
-    mask = region_mask(stack._grid, region)
+    check_is_stack(stack)
+    mask = region_mask(grid_of(stack), region)
     with recording() as warnings:
         mean, noise, pixels = _average(stack, mask)
         record = {"pixels": pixels}
         if background is not None:
-            behind = region_mask(stack._grid, background)
+            behind = region_mask(grid_of(stack), background)
             if (behind & mask).any():
                 raise ValueError("The background overlaps the region. Choose pixels outside it.")
             level, level_noise, record["background_pixels"] = _average(stack, behind)
             mean, noise = mean - level, np.hypot(noise, level_noise)
-    return stack._with(mean, noise, Grid(()), region=record, warnings=stack.meta.get("warnings", []) + warnings)
+    traits = traits_of(stack)
+    # A difference's noise is not that of its own counts.
+    traits = traits.averaged(np.maximum(1, pixels / traits.oversampling) if background is None else np.inf)
+    messages = stack.meta.get("warnings", []) + warnings
+    return with_arrays(stack, {"intensity": mean, "noise": noise}, Grid(()), traits, region=record, warnings=messages)

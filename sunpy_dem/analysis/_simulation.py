@@ -1,7 +1,6 @@
 """The forward model: from a known DEM to noisy observations."""
 
 from collections.abc import Callable
-from typing import Any
 
 import astropy.units as u
 import numpy as np
@@ -10,16 +9,16 @@ from ndcube import NDCube
 from ndcube.wcs.tools import unwrap_wcs_to_fitswcs
 from numpy.typing import ArrayLike
 
-from .._stack import IntensityStack
+from ..adapters._registry import instruments
+from ..adapters.imager._camera import Camera
+from ..containers._stack import IntensityStack
 from ..core._forward import checked_grid, forward_matrix
 from ..response import TemperatureResponse
-from ..response._aia import CAMERAS, count_variance
 from ..response._labels import parse_line
 from ..response._units import EM_UNIT
-from ..response._xrt import dn_per_photon, xrt_variance
 
 
-def log_normal(logt: ArrayLike, centre: ArrayLike, width: ArrayLike, total_em: Any) -> np.ndarray:
+def log_normal(logt: ArrayLike, centre: ArrayLike, width: ArrayLike, total_em: ArrayLike | u.Quantity) -> np.ndarray:
     """
     A DEM that is a Gaussian in log10 T, in cm-5 per unit log10 T. Add several for a DEM with several peaks.
 
@@ -45,7 +44,7 @@ def log_normal(logt: ArrayLike, centre: ArrayLike, width: ArrayLike, total_em: A
 
 
 def simulate(
-    dem: Any,
+    dem: ArrayLike | NDCube,
     logt: ArrayLike | None,
     response: TemperatureResponse,
     *,
@@ -66,7 +65,7 @@ def simulate(
         Its nodes. `None` takes them, and the sky coordinates, from a result's cube.
     response : `~sunpy_dem.TemperatureResponse`
     exposure : `~astropy.units.Quantity`
-        For AIA and XRT channels, which have their cameras' photon and read noise.
+        For the channels of AIA, XRT and registered imagers, which have their cameras' photon and read noise.
     error : callable, optional
         Gives the errors of an array of intensities (channel, ...). It is needed for other instruments.
         Spectral lines by default have the variance (0.1 I)^2 + I + 1, with I in erg / (cm2 s sr).
@@ -114,11 +113,9 @@ def simulate(
 
 
 def _usual_error(channel: str, intensity: np.ndarray, exposure: float) -> np.ndarray:
-    instrument, _, name = channel.partition(" ")
-    if instrument == "AIA" and name.isdigit() and int(name) in CAMERAS:
-        return np.sqrt(count_variance(intensity * exposure, int(name))) / exposure
-    if instrument == "XRT":
-        return np.sqrt(xrt_variance(intensity * exposure, dn_per_photon(name))) / exposure
+    for camera in instruments():
+        if isinstance(camera, Camera) and camera.has_channel(channel):
+            return np.sqrt(camera.variance(intensity * exposure, channel)) / exposure
     if parse_line(channel):
         return np.sqrt((0.1 * intensity) ** 2 + intensity + 1)
     raise ValueError(f"There is no noise model for {channel!r}. Pass one, such as error=lambda i: 0.1 * i + 1.")

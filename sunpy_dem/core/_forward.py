@@ -30,15 +30,18 @@ def default_grid(response_logt: np.ndarray) -> np.ndarray:
 
 def checked_grid(logt: ArrayLike, name: str = "logt") -> np.ndarray:
     """``logt`` as a new array of increasing floats."""
-    if str(getattr(logt, "unit", None) or "") not in ("", "dex(K)"):
-        raise ValueError(f"{name} is log10 of the temperature in K, with no unit. Pass np.log10(T.to_value('K')).")
+    if (unit := getattr(logt, "unit", None)) is not None and str(unit) not in ("", "dex(K)"):
+        if not unit.is_equivalent("K"):
+            raise ValueError(f"{name} is in {unit}. Pass temperatures in K or MK, or plain values of log10 T.")
+        with np.errstate(all="ignore"):
+            logt = np.log10(unit.to("K", np.asarray(logt, float))).round(12)
     grid = np.array(logt, dtype=float)
     if grid.ndim != 1 or len(grid) < 2 or not np.isfinite(grid).all() or (np.diff(grid) <= 0).any():
         raise ValueError(
             f"{name} must be two or more finite, increasing values of log10 T, such as np.linspace(5.5, 7.5, 41)."
         )
     if grid[-1] > 12:
-        raise ValueError(f"{name} reaches {grid[-1]:g}, which looks like kelvin. Pass log10 of the temperature.")
+        raise ValueError(f"{name} reaches {grid[-1]:g}, which looks like kelvin. Pass log10 of it, or a Quantity.")
     return grid
 
 

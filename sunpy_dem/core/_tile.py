@@ -20,11 +20,24 @@ _LEAST_ERROR = 1e-12
 _GREATEST_ERROR = 1e20
 
 
+def _units(values: ArrayLike) -> set[str]:
+    return {str(getattr(each, "unit", "")) for each in (values if isinstance(values, list | tuple) else [values])}
+
+
+def _with_mask(values: ArrayLike) -> np.ndarray:
+    """An array that keeps the masks of numpy and astropy, also from a list of channels."""
+    if isinstance(values, list | tuple) and any(hasattr(each, "mask") for each in values):
+        return np.ma.stack([_with_mask(each) for each in values])
+    return np.ma.array(np.asarray(values), mask=values.mask) if hasattr(values, "mask") else np.asarray(values)
+
+
 def checked_data(
     intensity: ArrayLike, error: ArrayLike, channels: int
 ) -> tuple[np.ndarray, np.ndarray, tuple[int, ...]]:
     """Intensities and errors as (channel, pixel), without a copy where possible, and the pixels' shape."""
-    values, errors = (np.asanyarray(a) if np.ma.isMaskedArray(a) else np.asarray(a) for a in (intensity, error))
+    if _units(intensity) != _units(error) and any(_units(intensity)) and any(_units(error)):
+        raise ValueError("intensity and error have different units. Convert both, or use sunpy_dem.IntensityStack.")
+    values, errors = _with_mask(intensity), _with_mask(error)
     for name, array in (("intensity", values), ("error", errors)):
         if array.dtype.kind not in "fiu":
             raise TypeError(f"{name} must hold real numbers, not {array.dtype}.")

@@ -1,19 +1,19 @@
 """The ASDF form of a result: plain arrays and values, so that no library's schema can change under it."""
 
-import json
 import sys
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
+from .._types import Options, Record
 from ..response import TemperatureResponse
-from ._contents import FORMAT_VERSION, require_known_version, to_json
+from ._contents import FORMAT_VERSION, require_known_version
+from ._json import from_json, to_json
 
 
 def write_asdf(
-    path: Path, description: Mapping[str, Any], response: TemperatureResponse, arrays: Mapping[str, np.ndarray]
+    path: Path, description: Options, response: TemperatureResponse, arrays: Mapping[str, np.ndarray]
 ) -> None:
     import asdf
 
@@ -27,15 +27,15 @@ def write_asdf(
     file.write_to(path)
 
 
-def read_asdf(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+def read_asdf(path: Path) -> tuple[Record, dict[str, np.ndarray]]:
     import asdf
 
     try:
         with asdf.open(path, memmap=sys.platform != "win32", lazy_load=True) as file:
             tree = file.tree.get("sunpy_dem")
             version = tree and tree["format_version"]
-            if version == FORMAT_VERSION:
-                description = json.loads(tree["description"])
+            if version in range(1, FORMAT_VERSION + 1):
+                description = from_json(tree["description"])
                 # These are views of the memory map, which outlives the open file except on Windows.
                 arrays = {name: np.asarray(array[...]) for name, array in tree["arrays"].items()}
     except Exception as error:  # asdf and yaml raise many kinds for a damaged file.

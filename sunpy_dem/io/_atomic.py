@@ -1,5 +1,6 @@
 """Writing a file so that it appears whole or not at all."""
 
+import math
 import os
 import secrets
 import shutil
@@ -14,6 +15,15 @@ def _refuse_existing(path: Path) -> FileExistsError:
     return FileExistsError(f"{path} exists. Choose another name, or pass overwrite=True (--overwrite).")
 
 
+def _free_space(folder: Path) -> float:
+    """Some network and cloud file systems report no size at all, and then only writing can tell."""
+    try:
+        total, _, free = shutil.disk_usage(folder)
+    except OSError:
+        return math.inf
+    return free if total else math.inf
+
+
 def _new_partial(path: Path, overwrite: bool, size: int) -> Path:
     if path.is_dir():
         raise IsADirectoryError(f"{path} is a folder. Give the name of a file.")
@@ -26,7 +36,7 @@ def _new_partial(path: Path, overwrite: bool, size: int) -> Path:
         partial.touch(exist_ok=False)
     except OSError as error:
         raise PermissionError(f"Cannot write in {path.parent} ({error.strerror}). Choose another folder.") from error
-    if size > (free := shutil.disk_usage(path.parent).free):
+    if size > (free := _free_space(path.parent)):
         partial.unlink()
         raise OSError(f"{path} needs {size / 2**30:.1f} GiB, and the disk has {free / 2**30:.1f} GiB free.")
     return partial

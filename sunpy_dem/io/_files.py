@@ -5,19 +5,20 @@ import warnings
 from collections.abc import Iterator
 from os import PathLike
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from astropy.utils.exceptions import AstropyUserWarning
 
-from .._grid import Grid
-from .._result import DEMResult
-from .._stack import is_lazy
+from .._types import Record
+from ..containers._grid import Grid, grid_of
+from ..containers._result import DEMResult, solution_of
+from ..containers._stack import is_lazy, stack_arrays
 from ..core.engine._threads import spans
 from ._asdf import read_asdf, write_asdf
 from ._atomic import atomic
 from ._contents import arrays_of, description_of, result_from
 from ._fits import read_fits, write_fits
+from ._mapping import detached
 
 _STRIP_VALUES = 2**24  # Of a cube: 128 MiB.
 
@@ -35,7 +36,8 @@ def strips_of(grid: Grid, nodes: int) -> list[slice]:
 
 
 def _strips(result: DEMResult) -> Iterator[dict[str, np.ndarray]]:
-    grid, arrays = result._grid, arrays_of(result)
+    grid = grid_of(result)
+    arrays: dict = arrays_of(result)  # Of Dask arrays, from here on.
     if result.stack is None or not is_lazy(arrays["chi2"]):
         yield arrays_of(result.compute())
         return
@@ -43,9 +45,12 @@ def _strips(result: DEMResult) -> Iterator[dict[str, np.ndarray]]:
     import dask.array as da
 
     # Put the calibrated images themselves into the graph, or every strip would work them out again.
-    images = dask.persist(arrays["intensity"], arrays["noise"], optimize_graph=False)
+    images = dask.persist(*filter(is_lazy, stack_arrays(result.stack).values()), optimize_graph=False)
     known = {key: value for array in images for key, value in array.dask.items()}
-    arrays = {name: da.Array(dict(a.dask) | known, a.name, a.chunks, a.dtype) for name, a in arrays.items()}
+    arrays = {
+        name: da.Array(dict(a.dask) | known, a.name, a.chunks, a.dtype) if is_lazy(a) else a
+        for name, a in arrays.items()
+    }
     for rows in strips_of(grid, len(result.logt)):
         index = (..., rows, *[slice(None)] * (len(grid.shape) - 1))
         yield dask.compute({name: array[index] for name, array in arrays.items()})[0]
@@ -54,7 +59,9 @@ def _strips(result: DEMResult) -> Iterator[dict[str, np.ndarray]]:
 def save(result: DEMResult, path: str | PathLike, *, overwrite: bool) -> None:
     target = Path(path).expanduser()
     as_fits = is_fits(target)
-    description = description_of(result._grid, result.logt, result.response, result.stack, result.meta)
+    description = description_of(
+        grid_of(result), result.logt, solution_of(result).logt_outside, result.response, result.stack, result.meta
+    )
     with atomic(target, overwrite, sum(array.nbytes for array in arrays_of(result).values())) as partial:
         if as_fits:
             write_fits(partial, description, result.response, _strips(result))
@@ -67,16 +74,17 @@ def load(path: str | PathLike) -> DEMResult:
     Open a result that any release of sunpy_dem has saved, as FITS or ASDF.
 
     The maps are read at once. The cube is memory-mapped, so only the parts that are used are read.
+    No file is left open.
     """
     source = Path(path).expanduser()
-    contents = _contents(source)
+    description, arrays = _contents(source)
     try:
-        return result_from(*contents)
+        return result_from(description, detached(arrays, source))
     except KeyError as error:
         raise _damaged(source, error) from error
 
 
-def saved_provenance(path: Path) -> dict[str, Any]:
+def saved_provenance(path: Path) -> Record:
     """A whole file's ``meta``, without reading its arrays."""
     return _contents(path)[0]["provenance"]
 
@@ -85,7 +93,7 @@ def _damaged(path: Path, error: Exception) -> OSError:
     return OSError(f"{path} is truncated or damaged ({error}). Copy it again, or repeat the inversion.")
 
 
-def _contents(source: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+def _contents(source: Path) -> tuple[Record, dict[str, np.ndarray]]:
     if not source.is_file():
         raise FileNotFoundError(f"There is no file {source}. Check the path.")
     with source.open("rb") as file:

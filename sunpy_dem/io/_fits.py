@@ -1,32 +1,42 @@
 """The FITS form of a result, written a strip at a time."""
 
-import json
 import math
 from collections.abc import Iterable, Mapping
+from datetime import UTC, datetime
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import BinaryIO
 
+import astropy.units as u
 import numpy as np
 from astropy.io import fits
 
-from .._grid import Grid, linear_axis
-from .._maps import map_cards
-from .._result import CUBES, MAPS
+from .._types import Options, Record
+from ..containers._grid import Grid, linear_axis
+from ..containers._maps import map_cards
+from ..containers._result import MAPS
+from ..containers._stack import MAP_LAYERS
 from ..core import Flag
 from ..response import TemperatureResponse
 from ..response._units import EM_UNIT
-from ._contents import DATA, FORMAT_VERSION, require_known_version, to_json
+from ._contents import ARRAYS, FORMAT_VERSION, require_known_version
+from ._json import from_json, to_json
 
 
-def _ascii(text: Any) -> str:
+def _ascii(text: object) -> str:
     """Headers hold printable ASCII only. The description keeps the text itself."""
     return str(text).encode("unicode_escape").decode()
 
 
-def _primary(description: Mapping[str, Any]) -> fits.PrimaryHDU:
+def _is_map(name: str) -> bool:
+    return name in MAPS or name in MAP_LAYERS
+
+
+def _primary(description: Options) -> fits.PrimaryHDU:
     provenance = description["provenance"]
     hdu = fits.PrimaryHDU()
     hdu.header["DEMFORMT"] = (FORMAT_VERSION, "sunpy_dem file format version")
+    hdu.header["DATE"] = (datetime.now(UTC).strftime("%Y-%m-%dT%H:%M:%S"), "when this file was written, in UTC")
+    hdu.header["LONGSTRN"] = ("OGIP 1.0", "long values go on in CONTINUE cards")
     hdu.header["CREATOR"] = f"sunpy_dem {provenance['version']}"
     hdu.header["METHOD"] = provenance["method"]
     hdu.header["CHANNELS"] = _ascii(", ".join(description["channels"]))
@@ -34,9 +44,9 @@ def _primary(description: Mapping[str, Any]) -> fits.PrimaryHDU:
     return hdu
 
 
-def _image_header(name: str, array: np.ndarray, grid: Grid, description: Mapping[str, Any]) -> fits.Header:
+def _image_header(name: str, array: np.ndarray, grid: Grid, description: Options) -> fits.Header:
     """The header for the whole of an array, of which ``array`` is a strip."""
-    planes = () if name in MAPS else array.shape[:1]
+    planes = () if _is_map(name) else array.shape[:1]
     shape = (*planes, *grid.shape) or (1,)
     header = fits.Header(
         {"XTENSION": "IMAGE", "BITPIX": 16 if name == "flags" else -8 * array.itemsize, "NAXIS": len(shape)}
@@ -45,7 +55,11 @@ def _image_header(name: str, array: np.ndarray, grid: Grid, description: Mapping
     header.update({"PCOUNT": 0, "GCOUNT": 1, "EXTNAME": name.upper()})
     if name in MAPS:
         header.update(map_cards(grid, *MAPS[name][:2]))
-    elif name in CUBES:
+    elif name in MAP_LAYERS:
+        header.update(map_cards(grid, u.cm**-3, name.upper()))
+    elif name == "dem_outside":
+        header.update(map_cards(grid, EM_UNIT, name.upper()) | linear_axis(len(shape), "NODE", 0, 1))
+    elif name.startswith("dem"):
         header.update(map_cards(grid, EM_UNIT, name.upper()) | grid.logt_axis(np.array(description["logt"])))
         header["DEMPER"] = ("log10 T", "the DEM is per unit of this")
     else:
@@ -55,21 +69,25 @@ def _image_header(name: str, array: np.ndarray, grid: Grid, description: Mapping
     return header
 
 
-def _tables(description: Mapping[str, Any], response: TemperatureResponse) -> list[fits.BinTableHDU]:
+def _tables(description: Options, response: TemperatureResponse) -> list[fits.BinTableHDU]:
+    units = [_ascii(unit or "") for unit in description["response_units"]]
     columns = [
-        fits.Column("LOGT", "D", array=response.logt),
-        fits.Column("RESPONSE", f"{len(response.values)}D", array=response.values.T),
+        fits.Column("LOGT", "D", unit="log(K)", array=response.logt),
+        fits.Column(
+            "RESPONSE", f"{len(units)}D", unit=units[0] if len(set(units)) == 1 else None, array=response.values.T
+        ),
     ]
+    cards = fits.Header({"LONGSTRN": "OGIP 1.0"})
+    for number, (name, unit) in enumerate(zip(response.channels, units, strict=True), 1):
+        cards.update({f"CHAN{number}": _ascii(name), f"RUNIT{number}": unit})
     text = to_json(description)
     return [
-        fits.BinTableHDU.from_columns(columns, name="RESPONSE"),
+        fits.BinTableHDU.from_columns(columns, cards, name="RESPONSE"),
         fits.BinTableHDU.from_columns([fits.Column("JSON", f"{len(text)}A", array=[text])], name="DESCRIPTION"),
     ]
 
 
-def _lay_out(
-    file: BinaryIO, arrays: Mapping[str, np.ndarray], grid: Grid, description: Mapping[str, Any]
-) -> dict[str, int]:
+def _lay_out(file: BinaryIO, arrays: Mapping[str, np.ndarray], grid: Grid, description: Options) -> dict[str, int]:
     """Write every image's header, leave room for its data, and return where that starts."""
     file.write(_primary(description).header.tostring().encode())
     starts = {}
@@ -84,7 +102,7 @@ def _lay_out(
 
 def write_fits(
     path: Path,
-    description: Mapping[str, Any],
+    description: Options,
     response: TemperatureResponse,
     strips: Iterable[Mapping[str, np.ndarray]],
 ) -> None:
@@ -98,7 +116,7 @@ def write_fits(
             size = arrays["chi2"].size
             for name, array in arrays.items():
                 stored = np.dtype(">i2") if name == "flags" else array.dtype.newbyteorder(">")
-                for index, plane in enumerate([array] if name in MAPS else array):
+                for index, plane in enumerate([array] if _is_map(name) else array):
                     file.seek(starts[name] + (index * pixels + done) * stored.itemsize)
                     file.write(np.ascontiguousarray(plane, stored).data)
             done += size
@@ -107,15 +125,15 @@ def write_fits(
         fits.append(path, table.data, table.header, verify=False)
 
 
-def read_fits(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+def read_fits(path: Path) -> tuple[Record, dict[str, np.ndarray]]:
     with fits.open(path, memmap=True) as hdus:
         if "DEMFORMT" not in hdus[0].header:
             raise ValueError(f"{path} is a FITS file, but not a saved sunpy_dem result. To invert it, use invert.")
         require_known_version(hdus[0].header["DEMFORMT"], path)
         try:
             # It is written last, so a file that has it is whole.
-            description = json.loads(hdus["DESCRIPTION"].data["JSON"][0])
-            arrays = {name: hdus[name].data for name in (*CUBES, *MAPS, *DATA) if name in hdus}
+            description = from_json(hdus["DESCRIPTION"].data["JSON"][0])
+            arrays = {name: hdus[name].data for name in ARRAYS if name in hdus}
             table = hdus["RESPONSE"].data
             arrays["response_logt"] = np.array(table["LOGT"])
             arrays["response"] = np.array(table["RESPONSE"]).reshape(len(table), -1).T

@@ -8,6 +8,7 @@ import numpy as np
 from astropy.table import Table
 
 from ._response import TemperatureResponse
+from ._spectrum import checked_abundance
 from ._units import COUNT_RATE, EM_UNIT
 
 #: The optically thin EUV channels, in angstrom.
@@ -16,7 +17,7 @@ AIA_CHANNELS = (94, 131, 171, 193, 211, 335)
 AIA_PIXEL = 0.6
 
 
-class Camera(NamedTuple):
+class ErrorTerms(NamedTuple):
     """A channel's terms in the error model of `aiapy.calibrate.estimate_error`."""
 
     dn_per_photon: float
@@ -26,12 +27,12 @@ class Camera(NamedTuple):
 
 # SolarSoft's version 3 error table, and the read noise of Boerner et al. (2012), table 6.
 CAMERAS = {
-    94: Camera(1.975, 1.14, 26.196),
-    131: Camera(1.473, 1.18, 18.797),
-    171: Camera(1.122, 1.15, 14.400),
-    193: Camera(0.962, 1.20, 12.759),
-    211: Camera(0.880, 1.20, 11.670),
-    335: Camera(0.576, 1.18, 7.350),
+    94: ErrorTerms(1.975, 1.14, 26.196),
+    131: ErrorTerms(1.473, 1.18, 18.797),
+    171: ErrorTerms(1.122, 1.15, 14.400),
+    193: ErrorTerms(0.962, 1.20, 12.759),
+    211: ErrorTerms(0.880, 1.20, 11.670),
+    335: ErrorTerms(0.576, 1.18, 7.350),
 }
 
 
@@ -53,7 +54,7 @@ def _table() -> Table:
     return Table.read(files("sunpy_dem.data").joinpath("aia_response.ecsv").read_text(), format="ascii.ecsv")
 
 
-def aia_response(*, chianti: int = 9, chiantifix: bool = False) -> TemperatureResponse:
+def aia_response(*, chianti: int = 9, chiantifix: bool = False, abundance: str = "coronal") -> TemperatureResponse:
     """
     The EVE-normalised response of AIA's six coronal channels at the start of the mission.
 
@@ -66,6 +67,9 @@ def aia_response(*, chianti: int = 9, chiantifix: bool = False) -> TemperatureRe
         The version of the atomic data.
     chiantifix : bool
         Add SolarSoft's empirical correction for the lines missing from 94 angstrom. Version 9 only.
+    abundance : {"coronal", "hybrid", "photospheric"}
+        The others scale each channel, at each temperature, as CHIANTI 10's spectra for those abundances do.
+        Flares and the quiet Sun are near photospheric, for which the same counts need about four times the EM.
     """
     if chianti not in (9, 11):
         raise ValueError(f"chianti must be 9 or 11, not {chianti!r}.")
@@ -73,5 +77,13 @@ def aia_response(*, chianti: int = 9, chiantifix: bool = False) -> TemperatureRe
         raise ValueError("chiantifix was derived for CHIANTI 9. Use chianti=9 with it, or leave it off.")
     table = _table()
     values = [table[f"chianti{chianti}_{c}"] + chiantifix * table[f"chiantifix_{c}"] for c in AIA_CHANNELS]
-    meta = {"source": "AIA version 10, EVE-normalised", "chianti": chianti, "chiantifix": bool(chiantifix)}
+    if checked_abundance(abundance) != "coronal":
+        values = [row * table[f"{abundance}_{c}"] for row, c in zip(values, AIA_CHANNELS, strict=True)]
+    meta = {
+        "source": "AIA version 10, EVE-normalised",
+        "chianti": chianti,
+        "chiantifix": bool(chiantifix),
+        "abundance": abundance,
+        "calibration_version": 10,
+    }
     return TemperatureResponse(table["logt"], values, AIA_CHANNELS, units=COUNT_RATE / EM_UNIT, meta=meta)

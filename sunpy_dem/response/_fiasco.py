@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import astropy.units as u
 import numpy as np
@@ -15,6 +15,9 @@ from ._labels import WAVELENGTH_TOLERANCE, Line, require_line
 from ._readers import log_density
 from ._response import TemperatureResponse
 from ._units import EM_UNIT, RADIANCE
+
+if TYPE_CHECKING:
+    from fiasco import Ion
 
 _UNRESOLVED = 0.035  # angstrom: transitions this close to the strongest are one line to EIS.
 
@@ -67,7 +70,7 @@ def fiasco_response(
     return TemperatureResponse(grid, values, list(map(str, parsed)), units=RADIANCE / EM_UNIT, meta=meta)
 
 
-def _ion_responses(ion: Any, lines: list[Line], density: u.Quantity) -> dict[Line, np.ndarray]:
+def _ion_responses(ion: "Ion", lines: list[Line], density: u.Quantity) -> dict[Line, np.ndarray]:
     transitions = ion.transitions
     listed = transitions.is_bound_bound if hasattr(transitions, "is_bound_bound") else ~transitions.is_twophoton
     wavelengths = transitions.wavelength[listed].to_value(u.AA)

@@ -7,6 +7,7 @@ from importlib.resources import files
 from astropy.table import Table
 
 from ._response import TemperatureResponse
+from ._spectrum import SOURCE, checked_abundance
 from ._units import EM_UNIT, RADIANCE
 
 #: The 24 lines of Warren, Brooks & Winebarger (2011) that the paper uses. Its maps use the first five.
@@ -24,7 +25,12 @@ def line_table() -> Table:
     return Table.read(files("sunpy_dem.data").joinpath("eis_lines.ecsv").read_text(), format="ascii.ecsv")
 
 
-def eis_response(lines: Iterable[str] | None = None) -> TemperatureResponse:
+def abundance_of(element: str, abundance: str) -> float:
+    """Relative to its coronal abundance."""
+    return 1.0 if checked_abundance(abundance) == "coronal" else line_table().meta["abundances"][abundance][element]
+
+
+def eis_response(lines: Iterable[str] | None = None, *, abundance: str = "coronal") -> TemperatureResponse:
     """
     The built-in response of EIS lines, in erg cm3 / (s sr). The lines are listed in :doc:`/responses`.
 
@@ -35,10 +41,12 @@ def eis_response(lines: Iterable[str] | None = None) -> TemperatureResponse:
     ----------
     lines : iterable of str, optional
         Such as ``["Fe XII 195.119", "fe_15 284.16"]``. The default is all of them.
+    abundance : {"coronal", "hybrid", "photospheric"}
+        The others scale each element as CHIANTI 10's spectra for those abundances do.
     """
     table = line_table()
     names = table.colnames[1:]
-    meta = {"source": "CHIANTI 9.0.1, Feldman 1992 coronal abundances, pressure 1e15 K cm-3"}
-    values = [table[name] for name in names]
+    meta = {"source": SOURCE, "abundance": abundance}
+    values = [table[name] * abundance_of(name.split()[0], abundance) for name in names]
     response = TemperatureResponse(table["logt"], values, names, units=RADIANCE / EM_UNIT, meta=meta)
     return response if lines is None else response.select([lines] if isinstance(lines, str) else lines)

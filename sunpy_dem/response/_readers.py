@@ -1,18 +1,23 @@
 """Reading responses from ECSV, CSV, FITS and IDL save files."""
 
 import re
+from datetime import datetime
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import astropy.units as u
 import numpy as np
 from astropy.io import fits
 from astropy.table import Table
+from numpy.typing import ArrayLike
 from scipy.io import readsav
 
 from .._text_table import Column, read_columns, table_columns
+from .._types import Record
 
-_TEMPERATURE = re.compile(r"(log|lg|log10)?(t|te|temp|temps|temperature|temperatures)(k|mk)?")
+_TEMPERATURE = re.compile(
+    r"(log|lg|log10|alog10)?(electron)?(t|te|temp|temps|temperature|temperatures)(in)?(k|mk|kelvin)?"
+)
 _DENSITY = re.compile(r"(log|lg|log10)?(n|ne|dens|density)(cm3)?")
 _SAME_DENSITY = 0.005  # In log10.
 
@@ -23,11 +28,12 @@ class _Table(NamedTuple):
     logt: np.ndarray
     values: np.ndarray
     channels: list[str]
-    units: list[Any]
+    units: list[u.UnitBase | str | None]
     log_densities: np.ndarray | None = None
+    meta: Record | None = None
 
 
-def log_density(density: Any) -> float:
+def log_density(density: u.Quantity | None) -> float:
     """log10 of an electron density in cm-3."""
     if not isinstance(density, u.Quantity) or not density.unit.is_equivalent(u.cm**-3) or not density.isscalar:
         raise TypeError(f"density must be one Quantity, such as 1e9 * u.cm**-3, not {density!r}.")
@@ -36,7 +42,7 @@ def log_density(density: Any) -> float:
     return float(np.log10(density.to_value(u.cm**-3)))
 
 
-def require_density(density: Any, available: float | None, source: str) -> None:
+def require_density(density: u.Quantity | None, available: float | None, source: str) -> None:
     """Refuse a density other than the one that a response was computed for."""
     wanted = log_density(density)
     if available is None or abs(wanted - available) > _SAME_DENSITY:
@@ -47,35 +53,38 @@ def require_density(density: Any, available: float | None, source: str) -> None:
         )
 
 
-def read_response(path: Path, density: Any) -> dict[str, Any]:
+def read_response(path: Path, density: u.Quantity | None) -> Record:
     """The arguments of `TemperatureResponse` for a file, whose kind is told from its first bytes."""
     if not path.is_file():
         raise FileNotFoundError(f"There is no response file {path}. Check the path.")
     with path.open("rb") as file:
         start = file.read(6)
+    own: Record = {}
     if start == b"SIMPLE" or start[:2] == b"\x1f\x8b":
         table = _read_fits(path)
     elif start[:3] == b"SR\0":
         table = _read_idl(path)
     else:
         columns, meta = read_columns(path)
-        table = _from_columns(columns, meta.get("log_density"), path)
+        own = meta.get("sunpy_dem", {})  # From TemperatureResponse.write.
+        table = _from_columns(columns, own.get("meta", meta).get("log_density"), path)._replace(meta=own.get("meta"))
     values, logn = _at_density(table, density, path)
     for name, row in zip(table.channels, values, strict=True):
         if not np.isfinite(row).all():
             raise ValueError(f"The response of {name} in {path} has blank cells. Fill them in, with 0 if need be.")
     order = np.argsort(table.logt)
-    meta = {"source": path.name} | ({} if logn is None else {"log_density": logn})
+    meta = {"source": path.name} | (table.meta or {}) | ({} if logn is None else {"log_density": logn})
     return {
         "logt": table.logt[order],
         "values": values[:, order],
         "channels": table.channels,
         "units": table.units,
         "meta": meta,
+        "uncertainty": own.get("uncertainty"),
     }
 
 
-def _at_density(table: _Table, density: Any, path: Path) -> tuple[np.ndarray, float | None]:
+def _at_density(table: _Table, density: u.Quantity | None, path: Path) -> tuple[np.ndarray, float | None]:
     grid = table.log_densities
     if grid is None or len(grid) == 1:
         only = None if grid is None else float(grid[0])
@@ -116,8 +125,21 @@ def _as_logn(values: np.ndarray) -> np.ndarray:
     return np.log10(values) if values.min() > 100 else values
 
 
+def _transposed(columns: list[Column]) -> list[Column]:
+    """A table with a row for each channel and temperatures for its headings. Any other is returned as it is."""
+    labels, data = columns[0], [column for column in columns[1:] if re.fullmatch(r"[\d.,]+([eE]\+?\d+)?", column.name)]
+    if not labels.is_remark or len(data) < 3:
+        return columns
+    logt = Column("T", [column.name.replace(",", ".") for column in data], None, ["The header"] * len(data))
+    values = np.transpose([column.numbers() for column in data])
+    return [logt, *(Column(str(name), row, None, []) for name, row in zip(labels.cells, values, strict=True))]
+
+
 def _from_columns(columns: list[Column], logn: float | None, path: Path) -> _Table:
     """One row for each temperature, or for each pair of density and temperature."""
+    if not any(_TEMPERATURE.fullmatch(column.key) for column in columns) or (columns[0].is_remark and len(columns) > 3):
+        columns = _transposed(columns)
+    columns = [column for column in columns if not column.is_remark]
     temperatures = [column for column in columns if _TEMPERATURE.fullmatch(column.key)]
     densities = [column for column in columns if _DENSITY.fullmatch(column.key)]
     channels = [column for column in columns if not any(column is axis for axis in temperatures + densities)]
@@ -164,7 +186,7 @@ def _read_idl(path: Path) -> _Table:
         if getattr(getattr(value, "dtype", None), "names", None):  # A structure, as aia_get_response returns.
             found |= {name.lower(): value[name][0] for name in value.dtype.names}
 
-    def first(*names: str) -> Any:
+    def first(*names: str) -> "np.ndarray | bytes | None":
         return next((found[name] for name in names if name in found), None)
 
     channels = first("channels", "lines", "line_ids", "names", "filters")
@@ -179,12 +201,27 @@ def _read_idl(path: Path) -> _Table:
     logn = first("logn", "logne", "density", "dens")
     logn = None if logn is None else _as_logn(np.atleast_1d(logn).astype(float))
     unit = first("units", "unit")
-    if unit is not None:
+    if isinstance(unit, bytes):
         unit = Column("response", [], unit.decode().replace("phot ", "ph "), []).parsed_unit()
-    return _Table(logt, _arranged(values, len(names), logn, logt, path), names, [unit] * len(names), logn)
+    return _Table(
+        logt, _arranged(values, len(names), logn, logt, path), names, [unit] * len(names), logn, _aia_state(found)
+    )
 
 
-def _arranged(values: Any, channels: int, logn: np.ndarray | None, logt: np.ndarray, path: Path) -> np.ndarray:
+def _aia_state(found: Record) -> Record:
+    """What aia_get_response says of its calibration. With ``timedepend_date``, the degradation is in it."""
+    meta: Record = {"calibration_version": int(found["effarea_version"])} if "effarea_version" in found else {}
+    corrections = found.get("corrections")
+    if (
+        corrections is not None
+        and "TIME_APPLIED" in (corrections.dtype.names or ())
+        and corrections["TIME_APPLIED"][0] == b"YES"
+    ):
+        meta["degraded_to"] = datetime.strptime(found["date"].decode(), "%Y%m%d_%H%M%S").isoformat()
+    return meta
+
+
+def _arranged(values: ArrayLike, channels: int, logn: np.ndarray | None, logt: np.ndarray, path: Path) -> np.ndarray:
     """An array as (channel, density, temperature), from that order or its reverse."""
     shape = (channels, 1 if logn is None else len(logn), len(logt))
     array = np.squeeze(np.array(values, float))

@@ -1,13 +1,12 @@
 """Bringing intensities and responses to the units that the adapters work in."""
 
 from os import PathLike
-from typing import Any
 
 import astropy.units as u
 
 from .._exceptions import warn
 from ._labels import parse_line
-from ._response import TemperatureResponse, scaled
+from ._response import TemperatureResponse, joined, scaled
 
 COUNT_RATE = u.DN / u.s / u.pix
 RADIANCE = u.erg / u.cm**2 / u.s / u.sr
@@ -17,7 +16,7 @@ EM_UNIT = u.cm**-5
 _PLAUSIBLE_PEAK = (1e-33, 1e-19)
 
 
-def conversion(unit: Any, wanted: Any, channel: str, what: str) -> float:
+def conversion(unit: u.UnitBase, wanted: u.UnitBase, channel: str, what: str) -> float:
     """The factor from ``unit`` to ``wanted``. Photons are converted at the wavelength of the line."""
     alternatives = [1, 1 / u.pix, u.DN / u.ct, u.DN / u.ct / u.pix]
     if line := parse_line(channel):
@@ -29,8 +28,12 @@ def conversion(unit: Any, wanted: Any, channel: str, what: str) -> float:
     raise ValueError(f"The {what} of {channel} is in {unit}, which cannot be converted to {wanted}.{hint}")
 
 
-def as_response(response: Any, density: u.Quantity | None = None) -> TemperatureResponse:
-    """A user's response, read from its file if need be."""
+def as_response(
+    response: TemperatureResponse | str | PathLike, density: u.Quantity | None = None
+) -> TemperatureResponse:
+    """A user's response, read from its file if need be. Several in a list are joined."""
+    if isinstance(response, list | tuple) and response:
+        return joined([as_response(each, density) for each in response])
     if isinstance(response, str | PathLike):
         return TemperatureResponse.read(response, density=density)
     if not isinstance(response, TemperatureResponse):
@@ -38,7 +41,7 @@ def as_response(response: Any, density: u.Quantity | None = None) -> Temperature
     return response
 
 
-def giving(response: TemperatureResponse, intensity_units: list[Any]) -> TemperatureResponse:
+def giving(response: TemperatureResponse, intensity_units: list[u.UnitBase]) -> TemperatureResponse:
     """The response in the units for which it gives intensities in ``intensity_units``."""
     wanted = [unit / EM_UNIT for unit in intensity_units]
     factors = [

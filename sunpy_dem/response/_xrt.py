@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Iterable
-from typing import Any
+from typing import TYPE_CHECKING
 
 import astropy.units as u
 import numpy as np
@@ -12,13 +12,16 @@ from .._exceptions import import_extra
 from ._response import TemperatureResponse
 from ._units import COUNT_RATE, EM_UNIT
 
+if TYPE_CHECKING:
+    from xrtpy.response import TemperatureResponseFundamental
+
 #: The pixel, in arcsec, that the response is for.
 XRT_PIXEL = 1.0286
 #: In DN: read noise, with an allowance for dark subtraction and compression.
 DARK_NOISE = 2.0
 
 
-def _channel(name: str, date: Any, abundance: str) -> Any:
+def _channel(name: str, date: Time | str, abundance: str) -> "TemperatureResponseFundamental":
     xrtpy = import_extra("xrtpy.response", "xrt", "XRT's response")
     try:
         channel = xrtpy.TemperatureResponseFundamental(name, Time(date).utc.isot, abundance_model=abundance)
@@ -31,7 +34,7 @@ def _channel(name: str, date: Any, abundance: str) -> Any:
     return channel
 
 
-def xrt_response(filters: Iterable[str], date: Any, *, abundance: str = "coronal") -> TemperatureResponse:
+def xrt_response(filters: Iterable[str], date: Time | str, *, abundance: str = "coronal") -> TemperatureResponse:
     """
     The response of XRT filters, in DN cm5 / s per 1.0286 arcsec pixel, from xrtpy (the ``xrt`` extra).
 
@@ -54,11 +57,6 @@ def xrt_response(filters: Iterable[str], date: Any, *, abundance: str = "coronal
         units=COUNT_RATE / EM_UNIT,
         meta={"source": "xrtpy", "abundance": abundance, "date": Time(date).utc.isot},
     )
-
-
-def xrt_variance(counts: np.ndarray, gain: float, samples: float = 1.0) -> np.ndarray:
-    """The variance in DN^2 of ``counts`` that are each the mean of ``samples`` pixels."""
-    return (gain * np.maximum(counts, 0) + DARK_NOISE**2) / samples
 
 
 @functools.cache

@@ -1,1 +1,1 @@
-"""Many times: grouping AIA images into sets, and inverting each."""
+"""Many times: grouping images into sets, and inverting each."""

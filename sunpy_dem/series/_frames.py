@@ -1,43 +1,67 @@
 """Inverting one set of a series, in this process or on a Dask worker."""
 
+import copy
 import dataclasses
 import gc
 import itertools
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from types import ModuleType
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import numpy as np
 
 from .._exceptions import import_extra, recording, warn
-from .._grid import Grid
-from .._inversion import invert, solver_for
-from .._result import DEMResult
-from .._stack import IntensityStack
-from ..adapters._aia import AIAOptions, reference_grid, stack_aia
-from ..adapters._degradation import resolve_table
-from ..adapters._inputs import describe, read_map
+from .._types import Options, Record
+from ..adapters._alignment import checked_align
+from ..adapters._inputs import describe
+from ..adapters._instrument import AdapterOptions, Instrument, Target
+from ..containers._grid import Grid, grid_of
+from ..containers._result import DEMResult
+from ..containers._stack import CHANNEL_LAYERS, IntensityStack, Traits, new_stack, stack_arrays, traits_of
 from ..core.engine._threads import for_each
-from ..response import aia_response
-from ..response._units import COUNT_RATE, as_response, giving
-from ._grouping import Image, Skipped
+from ..inversion._invert import invert
+from ..inversion._job import prepare
+from ..response import TemperatureResponse
+from ..response._labels import find_channel, shares_by_channel
+from ._grouping import Image, Sets, Skipped
+
+if TYPE_CHECKING:
+    from distributed import Client, Future
+
+#: A ``distributed.Client``, a cluster, its address, or `None` for this process.
+Scheduler: TypeAlias = "Client | str | None"
 
 _SMALL_FRAME = 20_000  # Pixels.
+
+
+class Averaging(NamedTuple):
+    """What is done to a frame's stack before it is inverted."""
 
 
 @dataclass(frozen=True)
 class Recipe:
     """All that decides a frame's result, besides its images. It is settled once, before any frame is solved."""
 
-    calibration: AIAOptions
+    instrument: Instrument
+    calibration: AdapterOptions
     grid: Grid
     track: bool
-    #: Every channel of the series. A frame that lacks one has it flagged as dropped.
-    channels: tuple[int, ...]
+    window: float
+    #: Of every channel of the series. A frame that lacks one has it flagged as dropped.
+    response: TemperatureResponse
+    averaging: Averaging
     #: Keywords of `invert`.
-    inversion: dict[str, Any]
+    inversion: Record
+    #: The bytes of a frame's result.
+    frame_size: int
+    #: Whether the seed, and the degradation table, were left to us.
+    any_seed: bool
+    downloaded: bool
+    #: Whether an input could not even be put in a set.
+    some_unreadable: bool
 
 
 @dataclass
@@ -52,29 +76,40 @@ class Outcome:
 
 
 def make_recipe(
-    groups: list[list[Image]], calibration: Mapping[str, Any] | None, track: bool, **inversion: Any
+    sets: Sets,
+    calibration: Options,
+    begun_with: Record | None,
+    track: bool,
+    window: float,
+    averaging: Averaging,
+    inversion: Record,
 ) -> Recipe:
-    if not groups:
-        raise ValueError("No set of three or more AIA channels was found. Check the files, or lengthen the window.")
-    known = [each.name for each in dataclasses.fields(AIAOptions)]
-    if unknown := sorted(set(calibration or ()) - set(known)):
-        raise ValueError(f"calibration has no option {unknown[0]!r}. Its options are {known}.")
-    options = AIAOptions(**(calibration or {}))
-    channels = tuple(sorted({image.channel for group in groups for image in group}))
-    response = aia_response() if options.response is None else as_response(options.response)
-    # Workers may have no network, and must all use one table.
-    table = None if options.degradation_mode == "none" else resolve_table(options.correction_table)
-    options = dataclasses.replace(options, correction_table=table, response=response)
-    cube = inversion.pop("cube")
-    solver = solver_for(response.select(channels), **inversion)
-    inversion |= {"cube": cube, "logt": solver.model.logt, "seed": solver.record["seed"]}
-    headers = {image.channel: _opened(image, header_only=True) for image in groups[0]}
-    grid = reference_grid({channel: Grid.from_map(header) for channel, header in headers.items()})
-    return Recipe(options, grid, track, channels, inversion)
-
-
-def _opened(image: Image, *, header_only: bool = False) -> Any:
-    return read_map(image.source, header_only=header_only) if isinstance(image.source, Path) else image.source
+    """Check every option, so that a mistake is found before a folder is touched."""
+    instrument, groups = sets.instrument, sets.groups
+    if "originals" in calibration:
+        raise ValueError("A series aligns its own images, and takes no originals=. Pass the originals themselves.")
+    options = instrument.settle(instrument.options(calibration), begun_with)
+    checked_align(options.align)
+    grid = instrument.reference_grid(
+        {image.channel: instrument.grid_of(image.opened(header_only=True)) for image in groups[0]}
+    )
+    response = instrument.response_for(list({image.channel for group in groups for image in group}), grid.date, options)
+    shares = shares_by_channel(options.systematic, response.channels, "systematic")
+    nothing = np.empty((len(shares), 0))
+    solver_options = {name: inversion[name] for name in ("samples", "seed", "settings")}
+    job = prepare(
+        IntensityStack(nothing, nothing, response), inversion["logt"], inversion["method"], inversion["cube"],
+        inversion["response_error"], solver_options,
+    )  # fmt: skip
+    settled = inversion | {"logt": job.solver.model.logt, "seed": job.solver.record["seed"]}
+    if (prior := job.solver.method.prior) is not None and "prior" in (inversion["settings"] or ()):
+        settled["settings"] = {"prior": prior}  # Read once, and known by its checksum.
+    pixels = math.prod(grid.shape)
+    size = job.solver.result_size(pixels, job.cube) + 8 * pixels * len(shares) * job.cube
+    return Recipe(
+        instrument, options, grid, track, window, response, averaging, settled, size, inversion["seed"] is None,
+        calibration.get("correction_table") is None, any(each.failed for each in sets.skipped),
+    )  # fmt: skip
 
 
 def solve_frame(group: list[Image], recipe: Recipe, out: Path | None, threads: int | None) -> Outcome:
@@ -87,24 +122,18 @@ def solve_frame(group: list[Image], recipe: Recipe, out: Path | None, threads: i
 
 
 def _solve_frame(group: list[Image], recipe: Recipe, out: Path | None, threads: int | None) -> Outcome:
-    outcome, maps = Outcome(), {}
-
-    def read(image: Image) -> None:
-        try:
-            maps[image.channel] = _opened(image)
-        except OSError as error:
-            outcome.skipped.append(Skipped(describe(image.source), str(error), True))
-
-    for_each(read, group, threads)
-    used = [image for image in group if image.channel in maps]
+    outcome = Outcome()
     with recording(quiet=True) as outcome.warnings:
-        try:
-            stack = _stack(maps, recipe, threads)
-        except ValueError as error:
-            outcome.skipped += [Skipped(describe(image.source), str(error), True) for image in used]
+        stack, used = frame_stack(group, recipe, outcome.skipped, threads)
+        if stack is None:
             return outcome
-        maps.clear()
-        stack.meta["series"] = {"inputs": fingerprint(used), "tracked": recipe.track}
+        files = [image.source for image in used if isinstance(image.source, Path)]
+        stack.meta["series"] = {
+            "inputs": [[path.name, path.stat().st_size] for path in files],
+            "observed": {image.channel: image.seconds for image in used},
+            "checksums": {image.channel: image.checksum for image in used},
+            "tracked": recipe.track,
+        }
         options = dict(recipe.inversion)
         if options["seed"] is not None:  # Each frame has noise of its own.
             options["seed"] += abs(round(group[0].seconds))
@@ -113,32 +142,61 @@ def _solve_frame(group: list[Image], recipe: Recipe, out: Path | None, threads: 
     return outcome
 
 
-def _stack(maps: dict[int, Any], recipe: Recipe, threads: int | None) -> IntensityStack:
-    options = recipe.calibration
-    rows = [index for index, channel in enumerate(recipe.channels) if channel in maps]
-    shares = np.broadcast_to(options.systematic, len(recipe.channels))
-    own = dataclasses.replace(options, systematic=shares[rows])
-    stack = stack_aia(list(maps.values()), own, target=recipe.grid, track=recipe.track, threads=threads)
-    if len(rows) == len(recipe.channels):
-        return stack
-    missing = [channel for channel in recipe.channels if channel not in maps]
-    warn(f"The frame of {stack._grid.date_text} has no image in {missing}, and is solved without.")
-    intensity, noise = np.full((2, len(recipe.channels), *recipe.grid.shape), np.nan, np.float32)
-    intensity[rows], noise[rows] = stack.intensity, stack._noise
-    response = giving(options.response.select(recipe.channels), [COUNT_RATE] * len(recipe.channels))
-    filled = IntensityStack(intensity, noise, response, stack._grid, systematic=shares, meta=stack.meta)
-    filled._oversampling[rows] = stack._oversampling
-    return filled
+def frame_stack(
+    group: list[Image], recipe: Recipe, skipped: list[Skipped], threads: int | None
+) -> tuple[IntensityStack | None, list[Image]]:
+    """A set's stack with every channel of the series, and the images in it. What fails is added to ``skipped``."""
+    maps = {}
+
+    def read(image: Image) -> None:
+        try:
+            maps[image.channel] = image.opened()
+        except (OSError, MemoryError) as error:
+            skipped.append(Skipped(describe(image.source), str(error) or "There is not enough memory.", True))
+
+    for_each(read, group, threads)
+    used, channels = [image for image in group if image.channel in maps], recipe.response.channels
+    shares = shares_by_channel(
+        recipe.calibration.systematic, channels, "systematic", recipe.instrument.options({}).systematic
+    )
+    names = {image.channel: find_channel(image.channel, channels) for image in used}
+    options = dataclasses.replace(recipe.calibration, systematic={channels[row]: shares[row] for row in names.values()})
+    try:
+        if len(maps) < recipe.instrument.least_channels:
+            raise ValueError(f"Too few channels of its set could be read: only {sorted(maps)}.")
+        stack = recipe.instrument.stack(
+            [maps[name] for name in names], options, threads, Target(recipe.grid, recipe.track)
+        )
+    except ValueError as error:
+        skipped += [Skipped(describe(image.source), str(error), True) for image in used]
+        return None, []
+    return stack if len(names) == len(channels) else _with_every_channel(stack, recipe.response, shares), used
 
 
-def fingerprint(group: list[Image]) -> list[list[Any]]:
-    """Enough to tell whether a saved frame was made from these files."""
-    paths = [image.source for image in group if isinstance(image.source, Path)]
-    return [[path.name, path.stat().st_size] for path in paths]
+def _with_every_channel(stack: IntensityStack, response: TemperatureResponse, shares: np.ndarray) -> IntensityStack:
+    rows = [response.channels.index(name) for name in stack.channels]
+    missing = [name.partition(" ")[2] or name for name in response.channels if name not in stack.channels]
+    warn(f"The frame of {grid_of(stack).date_text} has no image in [{', '.join(missing)}], and is solved without.")
+
+    def spread(values: np.ndarray, base: np.ndarray) -> np.ndarray:
+        base[rows] = values
+        return base
+
+    arrays = {
+        name: spread(array, np.full((len(shares), *array.shape[1:]), np.nan, array.dtype))
+        if name in ("intensity", "noise", *CHANNEL_LAYERS)
+        else array
+        for name, array in stack_arrays(stack).items()
+    }
+    traits = Traits(*map(spread, vars(traits_of(stack)).values(), vars(Traits.plain(shares.copy())).values()))
+    if np.array_equal(stack.response.logt, response.logt):  # XRT's response changes with the date.
+        response = copy.copy(response)
+        response.values = spread(stack.response.values, response.values.copy())
+    return new_stack(arrays.pop("intensity"), arrays.pop("noise"), response, grid_of(stack), traits, stack.meta, arrays)
 
 
 def solve_frames(
-    jobs: Sequence[tuple[list[Image], Path | None]], recipe: Recipe, scheduler: Any, threads: int | None
+    jobs: Sequence[tuple[list[Image], Path | None]], recipe: Recipe, scheduler: Scheduler, threads: int | None
 ) -> Iterator[tuple[int, Outcome]]:
     """Each job's index and outcome, as they finish."""
     if scheduler is None:
@@ -154,11 +212,15 @@ def solve_frames(
 
 
 def _on_cluster(
-    jobs: Sequence[tuple[list[Image], Path | None]], recipe: Recipe, client: Any, threads: int | None, distributed: Any
+    jobs: Sequence[tuple[list[Image], Path | None]],
+    recipe: Recipe,
+    client: "Client",
+    threads: int | None,
+    distributed: ModuleType,
 ) -> Iterator[tuple[int, Outcome]]:
     """A worker runs one task on each of its threads, so a task keeps to one. Dask repeats a lost worker's tasks."""
     waiting = enumerate(jobs)
-    running: dict[Any, int] = {}
+    running: dict[Future, int] = {}
     finished = distributed.as_completed(loop=client.loop)
 
     def top_up() -> None:

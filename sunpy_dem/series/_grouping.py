@@ -1,13 +1,18 @@
-"""Sorting AIA images from many times into sets of channels."""
+"""Sorting images from many times into sets of channels."""
 
+import collections
+import hashlib
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+from sunpy.map import GenericMap
 from sunpy.time import parse_time
 
-from ..adapters._aia import MIN_CHANNELS, coronal_channel, require_calibrated
-from ..adapters._inputs import describe, flatten, read_map, require_maps
+from .._types import Inputs
+from ..adapters._inputs import date_of, describe, flatten, read_map, require_maps
+from ..adapters._instrument import Instrument
+from ..adapters._registry import instrument_for
 
 _SAME_IMAGE = 0.5  # Seconds.
 
@@ -25,37 +30,45 @@ class Skipped(NamedTuple):
 class Image:
     """One image, as a Map or as the path that a worker reads it from."""
 
-    source: Any
-    channel: int
+    source: GenericMap | Path
+    channel: str
     seconds: float
+    #: Of a file's header and size, to tell one cutout or processing of an exposure from another.
+    checksum: str = ""
+
+    def opened(self, *, header_only: bool = False) -> GenericMap:
+        return read_map(self.source, header_only=header_only) if isinstance(self.source, Path) else self.source
 
 
-def group_images(inputs: Any, window: float) -> tuple[list[list[Image]], list[Skipped]]:
+class Sets(NamedTuple):
+    instrument: Instrument
+    #: In order of time.
+    groups: list[list[Image]]
+    skipped: list[Skipped]
+
+
+def group_images(inputs: Inputs, window: float) -> Sets:
     """
-    Sets in order of time, and what was left out. Only headers are read.
+    Only headers are read. A series is of one instrument: the one that most of the images are from.
 
     A set ends when a channel comes round again, or ``window`` seconds after its first image.
     """
     if not window > 0:
         raise ValueError(f"window must be a positive time, not {window}.")
-    images, skipped = [], []
-    for item in flatten(inputs):
-        if not isinstance(item, Path):
-            require_maps([item], "A series")
-        try:
-            header = read_map(item, header_only=True) if isinstance(item, Path) else item
-            if (channel := coronal_channel(header)) is None:
-                skipped.append(Skipped(describe(item), "It is not one of AIA's six coronal channels.", False))
-                continue
-            require_calibrated(header)
-            date = parse_time(header.meta.get("date-obs") or header.meta["date_obs"])
-            images.append(Image(item.resolve() if isinstance(item, Path) else item, channel, date.unix))
-        except (OSError, ValueError) as error:
-            skipped.append(Skipped(describe(item), str(error), True))
+    by_instrument, skipped = _identify(flatten(inputs))
+    if not by_instrument:
+        reason = f"Of {skipped[0].source}: {skipped[0].reason}" if skipped else "Check the files."
+        raise ValueError(f"No set of images was found. {reason}")
+    instrument = max(by_instrument, key=lambda each: len(by_instrument[each]))
+    reason = f"It is not from {instrument.name}, as most of the images are. Make a series of each instrument."
+    images = by_instrument.pop(instrument)
+    skipped += [Skipped(describe(each.source), reason, True) for others in by_instrument.values() for each in others]
 
     groups: list[list[Image]] = []
-    latest: dict[int, float] = {}
-    for image in sorted(images, key=lambda each: (each.seconds, each.channel, describe(each.source))):
+    latest: dict[str, float] = {}
+    for image in sorted(
+        images, key=lambda each: (each.seconds, len(each.channel), each.channel, describe(each.source))
+    ):
         if image.seconds - latest.get(image.channel, -1e99) < _SAME_IMAGE:
             skipped.append(Skipped(describe(image.source), "It repeats another image of that channel and time.", False))
             continue
@@ -69,8 +82,42 @@ def group_images(inputs: Any, window: float) -> tuple[list[list[Image]], list[Sk
             group.append(image)
         else:
             groups.append([image])
-    reason = f"Fewer than {MIN_CHANNELS} channels were taken within {window:g} s of it."
+    least = instrument.least_channels
+    reason = f"Fewer than {least} channels were taken within {window:g} s of it."
     skipped += [
-        Skipped(describe(each.source), reason, False) for group in groups if len(group) < MIN_CHANNELS for each in group
+        Skipped(describe(each.source), reason, False) for group in groups if len(group) < least for each in group
     ]
-    return [group for group in groups if len(group) >= MIN_CHANNELS], skipped
+    if not (groups := [group for group in groups if len(group) >= least]):
+        raise ValueError(
+            f"No set of {least} or more {instrument.name} channels was found. Check the files, or lengthen the window. "
+            f"Of {skipped[0].source}: {skipped[0].reason}"
+        )
+    return Sets(instrument, groups, skipped)
+
+
+def _identify(items: list) -> tuple[dict[Instrument, list[Image]], list[Skipped]]:
+    found, skipped = collections.defaultdict(list), []
+    for item in items:
+        if not isinstance(item, Path):
+            require_maps([item], "A series")
+        try:
+            header = read_map(item, header_only=True) if isinstance(item, Path) else item
+            instrument = instrument_for(header)
+            if (channel := instrument.channel_of(header)) is None:
+                skipped.append(
+                    Skipped(describe(item), f"It is not one of {instrument.name}'s coronal channels.", False)
+                )
+                continue
+            seconds = parse_time(date_of(header)).unix
+            if isinstance(item, Path):
+                found[instrument].append(Image(item.resolve(), channel, seconds, _checksum(header, item)))
+            else:
+                found[instrument].append(Image(item, channel, seconds))
+        except (OSError, ValueError) as error:
+            skipped.append(Skipped(describe(item), str(error), True))
+    return found, skipped
+
+
+def _checksum(header: GenericMap, path: Path) -> str:
+    cards = [f"{key}={value}" for key, value in header.meta.items() if key != "srcfile"]
+    return hashlib.sha256(f"{path.stat().st_size} {cards}".encode()).hexdigest()[:12]

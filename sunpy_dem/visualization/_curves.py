@@ -1,15 +1,18 @@
 """The DEM of one pixel or region, and how well it fits."""
 
 import itertools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from matplotlib.axes import Axes
 
 from .._exceptions import recording
-from .._result import DEMResult
-from .._stack import IntensityStack
+from .._types import Region
 from ..analysis._regions import average_region, region_mask
-from ..core._forward import build_model, forward_matrix
+from ..containers._grid import grid_of
+from ..containers._result import DEMResult, require_stack, solution_of
+from ..containers._stack import IntensityStack, traits_of
+from ..core._forward import build_model, forward_matrix, forward_with_outside
 from ..core._solve import Solver
 from ._style import BLUE, CHANNEL_COLOURS, CHANNEL_DASHES, DEM_LABEL, LOGT_LABEL, VERMILION, new_figure, plain
 
@@ -25,14 +28,18 @@ class Curve(NamedTuple):
     dem_error: np.ndarray
     stack: IntensityStack
     label: str
+    #: Whether the error is a posterior's, and not the noise alone.
+    is_posterior: bool = False
+    #: The intensities that plasma outside the grid adds.
+    outside: np.ndarray | float = 0.0
 
 
-def curve_at(result: DEMResult, where: Any) -> Curve:
+def curve_at(result: DEMResult, where: "Region | None") -> Curve:
     """The result's own DEM, averaged over ``where``."""
-    stack, solution = result._require_stack(), result._solution
-    if where is None and result._grid.shape:
+    stack, solution = require_stack(result), solution_of(result)
+    if where is None and grid_of(result).shape:
         raise ValueError("Say where to plot the DEM: at a SkyCoord, or in a region as for average_region.")
-    mask = np.array(True) if where is None else region_mask(result._grid, where)
+    mask = np.array(True) if where is None else region_mask(grid_of(result), where)
     solved = mask & np.isfinite(np.asarray(solution.chi2))
     count = int(np.count_nonzero(solved))
     with recording(quiet=True):
@@ -44,30 +51,42 @@ def curve_at(result: DEMResult, where: Any) -> Curve:
         variance = np.asarray(solution.dem_error)[:, solved] ** 2
     else:
         variance = _resampled_variance(result, solved)
-    # Noise averages down between pixels. A systematic error is common to them, so then nothing is assumed to.
-    independent = 1 if stack._systematic.any() else max(1, count / stack._oversampling.max())
+    # Noise averages down between pixels. A systematic error or a prior is common to them, so then nothing does.
+    is_posterior = result.meta["method"] == "posterior"
+    independent = (
+        1 if traits_of(stack).systematic.any() or is_posterior else max(1, count / traits_of(stack).oversampling.max())
+    )
     label = "DEM" if count == 1 else f"Mean DEM of {count:,} pixels"
-    return Curve(result.logt, dem, np.sqrt(np.nanmean(variance, axis=1) / independent), mean, label)
+    outside = np.zeros(len(stack.channels))
+    if solution.dem_outside is not None:
+        response = stack.response
+        whole = forward_with_outside(response.values, response.logt, result.logt, solution.logt_outside)
+        beyond = np.asarray(solution.dem_outside)[:, solved].mean(axis=1)
+        outside = whole @ np.append(dem, beyond) - forward_matrix(response.values, response.logt, result.logt) @ dem
+    return Curve(
+        result.logt, dem, np.sqrt(np.nanmean(variance, axis=1) / independent), mean, label, is_posterior, outside
+    )
 
 
 def _resampled_variance(result: DEMResult, pixels: np.ndarray) -> np.ndarray:
     """For a result made without samples: resample up to 16 of the pixels now, by the same method."""
-    stack, meta = result._require_stack(), result.meta
+    stack, meta = require_stack(result), result.meta
     model = build_model(stack.response.values, stack.response.logt, result.logt)
     solver = Solver(
         model, meta["method"], settings=meta["settings"], samples=_SAMPLES, seed=0, min_channels=meta["min_channels"]
     )
     stride = -(-np.count_nonzero(pixels) // 16)
-    intensity, noise = (np.asarray(array)[:, pixels][:, ::stride] for array in (stack.intensity, stack._noise))
-    some = IntensityStack(intensity, noise, stack.response, systematic=stack._systematic)
+    intensity, noise = (np.asarray(array)[:, pixels][:, ::stride] for array in (stack.intensity, stack.noise))
+    some = IntensityStack(intensity, noise, stack.response, systematic=traits_of(stack).systematic)
     return np.asarray(solver(some.intensity, some.error, threads=1).dem_error) ** 2
 
 
-def plot_dem(result: DEMResult, where: Any = None, *, axes: Any = None, loci: bool = True) -> Any:
+def plot_dem(result: DEMResult, where: "Region | None" = None, *, axes: Axes | None = None, loci: bool = True) -> Axes:
     """
     Draw the DEM at a position, or its mean over a region, with its error band and the EM loci curves.
 
-    The band is one sigma from resampling. It does not include the bias of regularisation.
+    For ``method="posterior"`` the band holds the truth about 68% of the time. For the others it is one sigma
+    from resampling, and leaves out the bias of regularisation.
     A locus, I / R(T), is the EM that would give a channel's intensity if it were all at one temperature.
 
     Parameters
@@ -87,14 +106,25 @@ def plot_dem(result: DEMResult, where: Any = None, *, axes: Any = None, loci: bo
     return draw_dem(curve_at(result, where), new_figure(6.4, 4.6).add_subplot() if axes is None else axes, loci)
 
 
-def draw_dem(curve: Curve, axes: Any, loci: bool = True) -> Any:
-    logt, dem, error, stack, label = curve
+def draw_dem(curve: Curve, axes: Axes, loci: bool = True) -> Axes:
+    logt, dem, error, stack, label, is_posterior, _ = curve
+    centre = np.hypot(dem, error) if is_posterior else dem  # A posterior is skewed, much as a log-normal is.
     peak = dem.max() if dem.max() > 0 else 1e27
     # The DEM is linear between nodes, which is a curve on a logarithmic axis.
     fine = np.linspace(logt[0], logt[-1], 8 * len(logt) - 7)
-    low, middle, high = (np.interp(fine, logt, each).clip(peak * 1e-6) for each in (dem - error, dem, dem + error))
+    low, middle, high = (
+        np.interp(fine, logt, each).clip(peak * 1e-6) for each in (centre - error, dem, centre + error)
+    )
     axes.plot(fine, middle, color=BLUE, linewidth=2, label=label, zorder=3)
-    axes.fill_between(fine, low, high, color=BLUE, alpha=0.25, linewidth=0, label=r"$\pm 1\sigma$ (noise)")
+    axes.fill_between(
+        fine,
+        low,
+        high,
+        color=BLUE,
+        alpha=0.25,
+        linewidth=0,
+        label="68% credible" if is_posterior else r"$\pm 1\sigma$ (noise)",
+    )
     top = peak * 10
     if loci:
         top = max(top, _draw_loci(stack, fine, axes, peak * 100))
@@ -104,7 +134,7 @@ def draw_dem(curve: Curve, axes: Any, loci: bool = True) -> Any:
     return axes
 
 
-def _draw_loci(stack: IntensityStack, logt: np.ndarray, axes: Any, ceiling: float) -> float:
+def _draw_loci(stack: IntensityStack, logt: np.ndarray, axes: Axes, ceiling: float) -> float:
     """Returns the highest of the curves' lowest points."""
     named = len(stack.channels) <= _LEGEND_CHANNELS
     styles = itertools.cycle(itertools.product(CHANNEL_DASHES, CHANNEL_COLOURS))
@@ -120,7 +150,7 @@ def _draw_loci(stack: IntensityStack, logt: np.ndarray, axes: Any, ceiling: floa
     return min(max(lowest, default=0), ceiling)
 
 
-def plot_fit(result: DEMResult, where: Any = None, *, axes: Any = None) -> Any:
+def plot_fit(result: DEMResult, where: "Region | None" = None, *, axes: Axes | None = None) -> Axes:
     """
     Draw each channel's observed intensity over the modelled one, with its error.
 
@@ -129,9 +159,9 @@ def plot_fit(result: DEMResult, where: Any = None, *, axes: Any = None) -> Any:
     return draw_fit(curve_at(result, where), new_figure(6.4, 3.6).add_subplot() if axes is None else axes)
 
 
-def draw_fit(curve: Curve, axes: Any) -> Any:
+def draw_fit(curve: Curve, axes: Axes) -> Axes:
     stack = curve.stack
-    modelled = forward_matrix(stack.response.values, stack.response.logt, curve.logt) @ curve.dem
+    modelled = forward_matrix(stack.response.values, stack.response.logt, curve.logt) @ curve.dem + curve.outside
     scale = np.where(modelled > 0, modelled, np.nan)
     positions = np.arange(len(stack.channels))
     axes.axhline(1, color="0.5", linewidth=1)

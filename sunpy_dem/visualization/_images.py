@@ -1,17 +1,22 @@
 """Maps of temperature and emission measure."""
 
+import copy
 import itertools
 from collections.abc import Sequence
-from typing import Any
 
 import astropy.units as u
 import matplotlib.pyplot as plt
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.colors import LinearSegmentedColormap, LogNorm
+from matplotlib.image import AxesImage
+from sunpy.map import GenericMap
 
-from .._maps import log_limits
-from .._result import DEMResult
 from .._temperature import as_logt, as_logt_range
+from .._types import Temperature
+from ..containers._grid import Grid, grid_of
+from ..containers._maps import log_limits
+from ..containers._result import DEMResult, solution_of
 from ..response._units import EM_UNIT
 from ._style import EM_LABEL, label_sky, megakelvin_ticks, new_figure
 
@@ -28,12 +33,14 @@ def _colours(temperature: np.ndarray, em: np.ndarray, hue: LogNorm, brightness: 
 
 
 def coloured(
-    result: DEMResult, temperature_range: Any = None, em_range: Any = None
+    result: DEMResult,
+    temperature_range: tuple[Temperature, Temperature] | None = None,
+    em_range: u.Quantity | tuple[float, float] | None = None,
 ) -> tuple[np.ndarray, LogNorm, LogNorm]:
     """The RGB image, and its two scales."""
-    stride = -(-max(result._grid.shape) // _MOST_PIXELS)
+    stride = -(-max(grid_of(result).shape) // _MOST_PIXELS)
     temperature, em = (
-        np.asarray(each[::stride, ::stride]) for each in (result._solution.emwmt, result._solution.total_em)
+        np.asarray(each[::stride, ::stride]) for each in (solution_of(result).emwmt, solution_of(result).total_em)
     )
     if temperature_range is None:
         # Faint pixels are dark whatever their hue, so their noisy temperatures must not set the scale.
@@ -45,8 +52,13 @@ def coloured(
 
 
 def plot_temperature_em(
-    result: DEMResult, *, axes: Any = None, key_axes: Any = None, temperature_range: Any = None, em_range: Any = None
-) -> Any:
+    result: DEMResult,
+    *,
+    axes: Axes | None = None,
+    key_axes: Axes | None = None,
+    temperature_range: tuple[Temperature, Temperature] | None = None,
+    em_range: u.Quantity | tuple[float, float] | None = None,
+) -> Axes:
     """
     Draw the median temperature as hue and the total EM as brightness, with a two-dimensional key.
 
@@ -65,7 +77,7 @@ def plot_temperature_em(
     -------
     `~astropy.visualization.wcsaxes.WCSAxes`
     """
-    grid = result._grid
+    grid = grid_of(result)
     grid.require_sky("A map")
     rgb, hue, brightness = coloured(result.compute(), temperature_range, em_range)
     width, height = grid.pixel_size
@@ -94,17 +106,20 @@ def plot_temperature_em(
 
 def _tallness(result: DEMResult) -> float:
     """The field's height over its width, within what a figure can follow."""
-    width, height = result._grid.pixel_size * result._grid.shape[::-1]
+    width, height = grid_of(result).pixel_size * grid_of(result).shape[::-1]
     return float(np.clip(height / width, 0.5, 1.6))
 
 
-def draw_map(image: Any, axes: Any, **options: Any) -> Any:
+def draw_map(image: GenericMap, axes: Axes, **options: object) -> AxesImage:
     """A result's Map in its own colours, without sunpy's long labels."""
-    style = {key: image.plot_settings[key] for key in ("cmap", "norm", "aspect")}
+    width, height = Grid.from_map(image).pixel_size
+    style = {key: copy.copy(image.plot_settings[key]) for key in ("cmap", "norm")} | {"aspect": height / width}
     return axes.imshow(image.data, origin="lower", interpolation="nearest", **(style | options))
 
 
-def plot_em_bands(result: DEMResult, edges: Sequence[Any] | None = None, *, axes: Any = None) -> Any:
+def plot_em_bands(
+    result: DEMResult, edges: Sequence[Temperature] | None = None, *, axes: Sequence[Axes] | None = None
+) -> list[Axes]:
     """
     Draw the emission measure in temperature bands, all on one colour scale.
 
@@ -120,7 +135,7 @@ def plot_em_bands(result: DEMResult, edges: Sequence[Any] | None = None, *, axes
     -------
     list of `~astropy.visualization.wcsaxes.WCSAxes`
     """
-    result._grid.require_sky("A map")
+    grid_of(result).require_sky("A map")
     result = result.compute()
     nodes = result.logt[np.unique(np.linspace(0, len(result.logt) - 1, 7).round().astype(int))]
     bands = list(itertools.pairwise(nodes if edges is None else map(as_logt, edges)))
@@ -131,10 +146,10 @@ def plot_em_bands(result: DEMResult, edges: Sequence[Any] | None = None, *, axes
     if axes is None:
         rows = -(-len(maps) // columns)
         figure = new_figure(1.8 + columns * 2.8 / _tallness(result), 0.6 + 3.1 * rows)
-        panels = [figure.add_subplot(rows, columns, i + 1, projection=result._grid.wcs) for i in range(len(maps))]
+        panels = [figure.add_subplot(rows, columns, i + 1, projection=grid_of(result).wcs) for i in range(len(maps))]
     else:
         panels = list(np.ravel(axes))
-    top = max(log_limits(image.data)[1] or 0 for image in maps)
+    top = max(log_limits(image.data)[1] for image in maps)
     norm = LogNorm(top / 1e3, top)
     for index, (panel, image, (low, high)) in enumerate(zip(panels, maps, bands, strict=True)):
         label_sky(panel, x=axes is not None or index + columns >= len(maps), y=index % columns == 0)

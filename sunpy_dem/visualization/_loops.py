@@ -1,19 +1,22 @@
 """Figures along a loop."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import matplotlib as mpl
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
+from matplotlib.figure import Figure
 
-from .._result import DEMResult
 from ..analysis import Loop
+from ..containers._grid import grid_of
+from ..containers._result import DEMResult, require_cube, solution_of
 from ..core import Flag
 from ._style import BLUE, DEM_LABEL, DISTANCE_LABEL, EM_LABEL, LOGT_LABEL, VERMILION, new_figure, plain, unit_label
 
 
 def _positions(result: DEMResult) -> tuple[np.ndarray, str]:
-    grid = result._grid
+    grid = grid_of(result)
     if len(grid.shape) != 1:
         raise ValueError("This needs a result along a loop, such as invert(Loop(stack, points).subtracted).")
     label = DISTANCE_LABEL if grid.cards.get("CTYPE1") == "DISTANCE" else "Index"
@@ -22,10 +25,12 @@ def _positions(result: DEMResult) -> tuple[np.ndarray, str]:
 
 def _trusted(result: DEMResult, values: np.ndarray) -> np.ndarray:
     """NaN where the fit is poor or nothing was detected, as is common once a background is subtracted."""
-    return np.where(result._solution.flags & (Flag.POOR_FIT | Flag.CONSISTENT_WITH_ZERO), np.nan, values)
+    return np.where(solution_of(result).flags & (Flag.POOR_FIT | Flag.CONSISTENT_WITH_ZERO), np.nan, values)
 
 
-def plot_loop_dem(result: DEMResult, *, axes: Any = None, vmax: float | None = None, colorbar: bool = True) -> Any:
+def plot_loop_dem(
+    result: DEMResult, *, axes: Axes | None = None, vmax: float | None = None, colorbar: bool = True
+) -> Axes:
     """
     Draw the DEM against distance along a loop, with the median temperature as a line.
 
@@ -44,14 +49,14 @@ def plot_loop_dem(result: DEMResult, *, axes: Any = None, vmax: float | None = N
     -------
     `~matplotlib.axes.Axes`
     """
-    (distance, label), dem = _positions(result), _trusted(result, result._require_cube())
+    (distance, label), dem = _positions(result), _trusted(result, require_cube(result))
     axes = new_figure(7, 4).add_subplot() if axes is None else axes
     top = vmax or np.nanmax(dem, initial=1.0)
     cmap = mpl.colormaps["viridis"].with_extremes(bad="0.55")
     norm = LogNorm(top / 100, top)
     mesh = axes.pcolormesh(distance, result.logt, np.maximum(dem, norm.vmin), norm=norm, cmap=cmap, rasterized=True)
     axes.plot(
-        distance, np.log10(_trusted(result, result._solution.emwmt)), color="white", linewidth=1.2, label="Median"
+        distance, np.log10(_trusted(result, solution_of(result).emwmt)), color="white", linewidth=1.2, label="Median"
     )
     axes.set(xlabel=label, ylabel=LOGT_LABEL, title=result.meta.get("loop", {}).get("trace", "").capitalize())
     if colorbar:
@@ -59,9 +64,9 @@ def plot_loop_dem(result: DEMResult, *, axes: Any = None, vmax: float | None = N
     return axes
 
 
-def draw_profiles(result: DEMResult, figure: Any) -> None:
+def draw_profiles(result: DEMResult, figure: Figure) -> None:
     """The DEM, median temperature and total EM along a loop."""
-    (distance, label), solution = _positions(result), result._solution
+    (distance, label), solution = _positions(result), solution_of(result)
     *above, middle, bottom = figure.subplots(2 if solution.dem is None else 3, sharex=True)
     for axes in above:
         plot_loop_dem(result, axes=axes).set_xlabel("")
@@ -79,7 +84,7 @@ def draw_profiles(result: DEMResult, figure: Any) -> None:
     bottom.set(xlabel=label, ylabel=f"Total {EM_LABEL}")
 
 
-def plot_straightened(loop: Loop, *, axes: Any = None) -> Any:
+def plot_straightened(loop: Loop, *, axes: Sequence[Axes] | None = None) -> list[Axes]:
     """
     Draw each channel straightened along a loop, with its trace solid and the background traces dotted.
 

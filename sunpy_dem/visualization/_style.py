@@ -1,9 +1,10 @@
 """What the figures share."""
 
-from typing import Any
-
 import astropy.units as u
 import matplotlib.pyplot as plt
+from matplotlib.axes import Axes
+from matplotlib.axis import Axis
+from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 # Okabe & Ito's colours, which stay apart with every common kind of colour blindness.
@@ -22,15 +23,15 @@ def plain(text: str) -> str:
     return text.replace("$", r"\$")
 
 
-def unit_label(unit: Any) -> str:
+def unit_label(unit: u.UnitBase) -> str:
     return u.Unit(unit).to_string("latex_inline")
 
 
-def new_figure(width: float, height: float) -> Any:
+def new_figure(width: float, height: float) -> Figure:
     return plt.figure(figsize=(width, height), layout="constrained")
 
 
-def label_sky(axes: Any, *, x: bool = True, y: bool = True) -> None:
+def label_sky(axes: Axes, *, x: bool = True, y: bool = True) -> None:
     """Short labels in arcsec. Inner panels of a grid go without."""
     if not hasattr(axes, "coords"):
         raise TypeError("A map needs WCSAxes. Make them with figure.add_subplot(projection=result.total_em).")
@@ -47,7 +48,7 @@ def label_sky(axes: Any, *, x: bool = True, y: bool = True) -> None:
     axes.coords.grid(False)
 
 
-def megakelvin_ticks(axis: Any, low: float, high: float) -> None:
+def megakelvin_ticks(axis: Axis, low: float, high: float) -> None:
     """Round numbers of MK on a logarithmic axis in K."""
     subs = (
         (1, 1.2, 1.5, 2, 2.5, 3, 4, 5, 6, 8)

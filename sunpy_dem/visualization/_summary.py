@@ -1,23 +1,26 @@
 """One-figure summaries of a result."""
 
 import io
-from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 from matplotlib.image import imsave
+from matplotlib.lines import Line2D
 
-from .._result import DEMResult
+from ..containers._grid import grid_of
+from ..containers._result import DEMResult, solution_of
 from ..core import Flag
-from ._curves import curve_at, draw_dem, draw_fit
+from ._curves import curve_at, draw_dem, draw_fit, plot_dem
 from ._images import coloured, draw_map, plot_temperature_em
-from ._loops import draw_profiles
+from ._loops import draw_profiles, plot_loop_dem
 from ._style import EM_LABEL, label_sky, megakelvin_ticks, new_figure
 
 
 def bright_pixel(result: DEMResult) -> np.ndarray:
     """A mask of one bright pixel, a good one if there are any. The very brightest is often a spike."""
-    em, flags = np.nan_to_num(result._solution.total_em), result._solution.flags
+    em, flags = np.nan_to_num(solution_of(result).total_em), solution_of(result).flags
     choices = (flags == 0, (flags | Flag.DROPPED_CHANNEL) == Flag.DROPPED_CHANNEL, np.ones(em.shape, bool))
     candidates = np.flatnonzero(next(choice for choice in choices if choice.any()))
     rank = int(0.99 * (len(candidates) - 1))
@@ -26,18 +29,18 @@ def bright_pixel(result: DEMResult) -> np.ndarray:
     return mask
 
 
-def mark(axes: Any, x: float, y: float) -> Any:
+def mark(axes: Axes, x: float, y: float) -> Line2D:
     style = {"markersize": 9, "markerfacecolor": "none", "markeredgecolor": "black", "markeredgewidth": 1.5}
     return axes.plot([x], [y], "o", scalex=False, scaley=False, **style)[0]
 
 
 def position_text(result: DEMResult, x: float, y: float) -> str:
-    position = result._grid.wcs.pixel_to_world(x, y)
+    position = grid_of(result).wcs.pixel_to_world(x, y)
     return f"({position.Tx.arcsec:.0f}, {position.Ty.arcsec:.0f}) arcsec"
 
 
-def peek(result: DEMResult, *, show: bool) -> Any:
-    result, grid = result.compute(), result._grid
+def peek(result: DEMResult, *, show: bool) -> Figure:
+    result, grid = result.compute(), grid_of(result)
     if grid.is_sky:
         figure = _sky_summary(result)
     elif len(grid.shape) == 1:
@@ -55,9 +58,16 @@ def peek(result: DEMResult, *, show: bool) -> Any:
     return figure
 
 
-def _sky_summary(result: DEMResult) -> Any:
+def plot(result: DEMResult, axes: Axes | None) -> Axes:
+    result, grid = result.compute(), grid_of(result)
+    if len(grid.shape) > 1:
+        return plot_temperature_em(result, axes=axes)
+    return plot_loop_dem(result, axes=axes) if grid.shape else plot_dem(result, axes=axes)
+
+
+def _sky_summary(result: DEMResult) -> Figure:
     """Laid out by hand: automatic layout draws the WCSAxes three times over, which takes seconds."""
-    figure, wcs = plt.figure(figsize=(13.5, 8.2)), result._grid.wcs
+    figure, wcs = plt.figure(figsize=(13.5, 8.2)), grid_of(result).wcs
     has_cube = result.stack is not None
     main = figure.add_axes((0.06, 0.47, 0.35 if has_cube else 0.76, 0.47), projection=wcs)
     plot_temperature_em(result, axes=main)
@@ -84,10 +94,10 @@ def _sky_summary(result: DEMResult) -> Any:
 
 def thumbnail(result: DEMResult) -> bytes | None:
     """The temperature and EM image as a small PNG, for a notebook."""
-    if not result._grid.is_sky:
+    if not grid_of(result).is_sky:
         return None
     rgb = coloured(result)[0]
-    extent = result._grid.pixel_size[::-1] * result._grid.shape
+    extent = grid_of(result).pixel_size[::-1] * grid_of(result).shape
     sizes = np.maximum(1, 300 * extent / extent.max()).astype(int)
     rows, columns = (np.arange(new) * old // new for new, old in zip(sizes, rgb.shape, strict=False))
     with io.BytesIO() as file:

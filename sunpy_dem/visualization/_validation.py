@@ -1,8 +1,7 @@
 """The figures of the paper's section 3."""
 
-from typing import Any
-
 import numpy as np
+from matplotlib.figure import Figure
 
 from ..analysis._validation import CENTRES, TRUE_LOGT, WIDTHS, Trial
 from ._style import BLUE, LOGT_LABEL, VERMILION, new_figure
@@ -13,7 +12,7 @@ _DEM_LABEL = r"DEM [$10^{28}$ cm$^{-5}$ per $\log_{10} T$]"
 _CENTRE_LABEL = r"True $\log_{10}\,T$ [K]"
 
 
-def validation_figures(trials: list[Trial], method: str) -> dict[str, Any]:
+def validation_figures(trials: list[Trial], method: str) -> dict[str, Figure]:
     """Figures by file name."""
     figures = {}
     for trial in trials:
@@ -26,11 +25,13 @@ def validation_figures(trials: list[Trial], method: str) -> dict[str, Any]:
         title = f"{trial.instrument}, log-normal DEMs of width {trial.width}, {method}"
         figures[f"{name}_sweep_{trial.width}"] = _sweep(trial, title)
         if trial.width == WIDTHS[0]:
-            figures[f"{name}_lognormal"] = _examples(trial, [np.argmin(abs(CENTRES - t)) for t in _SELECTED], title)
+            figures[f"{name}_lognormal"] = _examples(
+                trial, [int(np.argmin(abs(CENTRES - t))) for t in _SELECTED], title
+            )
     return figures
 
 
-def _examples(trial: Trial, cases: list[Any], title: str) -> Any:
+def _examples(trial: Trial, cases: list[int], title: str) -> Figure:
     figure, solution = new_figure(11, 6), trial.solution
     assert solution.dem is not None
     panels = figure.subplots(2, 3, sharex=True).ravel()
@@ -46,7 +47,7 @@ def _examples(trial: Trial, cases: list[Any], title: str) -> Any:
     return figure
 
 
-def _sweep(trial: Trial, title: str) -> Any:
+def _sweep(trial: Trial, title: str) -> Figure:
     figure, solution = new_figure(13, 4), trial.solution
     assert solution.dem is not None
     dems, fits, times = figure.subplots(1, 3, width_ratios=(5, 4, 4))

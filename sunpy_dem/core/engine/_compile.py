@@ -1,15 +1,19 @@
 """How kernels are compiled and cached."""
 
+import contextlib
 import hashlib
+import warnings
 from collections.abc import Callable
 from pathlib import Path
-from typing import TypeAlias, TypeVar, cast
+from typing import NoReturn, TypeAlias, TypeVar, cast
 
 import numba
 import numpy as np
 from llvmlite import binding, ir
 from numba.core import types
 from numba.core.base import BaseContext
+from numba.core.caching import FunctionCache
+from numba.core.compiler import CompileResult
 from numba.core.typing import Signature
 from numba.extending import intrinsic
 
@@ -42,13 +46,41 @@ _SOURCE_DIGEST = hashlib.sha256(
 ).hexdigest()[:10]
 
 
+class _ForgivingCache(FunctionCache):
+    """A cache that is damaged, or on a full disk, costs only a compilation."""
+
+    def load_overload(self, signature: Signature, context: BaseContext) -> CompileResult | None:
+        try:
+            return super().load_overload(signature, context)
+        except Exception:  # Unpickling a damaged file can raise anything.
+            with contextlib.suppress(OSError):
+                self.flush()
+            return None
+
+    def save_overload(self, signature: Signature, compiled: CompileResult) -> None:
+        try:
+            super().save_overload(signature, compiled)
+        except OSError as error:
+            warnings.warn(
+                f"Compiled code could not be kept in {self.cache_path} ({error.strerror}), so every run will compile "
+                "it again. Free some space, or set NUMBA_CACHE_DIR to another folder.",
+                stacklevel=1,
+            )
+
+
+def _refuse(*_: object) -> NoReturn:
+    raise OSError("sunpy_dem's kernels exist only as compiled code, and NUMBA_DISABLE_JIT is set. Unset it.")
+
+
 def kernel(function: Function) -> Function:
     """Compile ``function`` on its first call from Python. It runs without the GIL."""
+    if numba.config.DISABLE_JIT:
+        return cast(Function, _refuse)
     function.__qualname__ += f"_{_SOURCE_DIGEST}_{WIDTH}"
-    try:
-        return cast(Function, numba.njit(cache=True, nogil=True, **_OPTIONS)(function))
-    except RuntimeError:  # No writable cache folder anywhere: compile in each process.
-        return cast(Function, numba.njit(nogil=True, **_OPTIONS)(function))
+    compiled = numba.njit(nogil=True, **_OPTIONS)(function)
+    with contextlib.suppress(RuntimeError):  # No writable cache folder anywhere: compile in each process.
+        compiled._cache = _ForgivingCache(function)  # noqa: SLF001 - numba has no other way to choose the cache.
+    return cast(Function, compiled)
 
 
 def step(function: Function) -> Function:

@@ -1,25 +1,18 @@
 """Getting memory for a result, or refusing the job before any of it is done."""
 
 import gc
-from pathlib import Path
 
 import numpy as np
 import psutil
 
+from ._limits import address_limit, memory_limit
 from ._threads import for_each, spans
-
-_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
 def available_memory() -> int:
-    """Bytes that can still be had. A container's limit is not in the machine's own figures."""
-    available = psutil.virtual_memory().available
-    for path in _CONTAINER_LIMITS:
-        try:
-            available = min(available, int(Path(path).read_text()) - psutil.Process().memory_info().rss)
-        except (OSError, ValueError):
-            continue
-    return available
+    """Bytes that can still be had. The limits of a container, a batch job or ulimit are not in the machine's figures."""
+    used = psutil.Process().memory_info()
+    return int(min(psutil.virtual_memory().available, memory_limit() - used.rss, address_limit() - used.vms))
 
 
 def require_memory(size: int, what: str, remedy: str) -> None:

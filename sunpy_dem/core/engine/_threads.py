@@ -1,5 +1,6 @@
 """Running tiles on a pool of threads."""
 
+import math
 import os
 import threading
 from collections.abc import Callable, Iterable
@@ -7,6 +8,8 @@ from concurrent.futures import ThreadPoolExecutor, wait
 from typing import TypeVar
 
 import numpy as np
+
+from ._limits import cpu_limit
 
 Item = TypeVar("Item")
 
@@ -22,7 +25,8 @@ def thread_count(threads: int | None) -> int:
     """``threads``, or by default every core that this process may use."""
     if threads is not None:
         return whole_number(threads, "threads", 1)
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return math.ceil(min(cores, cpu_limit()))
 
 
 def spans(size: int, length: int) -> list[slice]:

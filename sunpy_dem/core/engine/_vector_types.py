@@ -45,7 +45,7 @@ INDEX = types.intp
 BIT_TABLE = types.Array(getattr(types, f"uint{WIDTH}"), 2, "C")
 SINGLE_ARRAY = types.Array(types.float32, 1, "C")
 _ELEMENTS = {LANES: types.float64, SINGLES: types.float32}
-_IN_SINGLE_PRECISION = {LANES: SINGLES, ROWS: SINGLE_ROWS}
+_IN_SINGLE_PRECISION: dict[Kind, Kind] = {LANES: SINGLES, ROWS: SINGLE_ROWS}
 
 
 class _Form(NamedTuple):

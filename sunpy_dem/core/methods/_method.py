@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._prior import Prior
 from .._tile import Tile
 
 #: The rows of ``Fit.errors``: the error of the median log T, of the total EM, and from there on of each node.
@@ -34,6 +35,8 @@ class Method(ABC):
     settings: Mapping[str, object]
     #: What else a result should record.
     record: Mapping[str, object] = {}
+    #: The plausible DEMs that it weighs, if it does.
+    prior: Prior | None = None
     #: Whether its fits have ``errors``.
     has_errors = False
     #: The nodes outside the grid at which it also finds emission.

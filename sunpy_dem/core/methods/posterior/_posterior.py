@@ -80,6 +80,7 @@ class Posterior(Method):
     """The solver for one model."""
 
     has_errors = True
+    prior: Prior
 
     def __init__(self, model: Model, *, prior: Prior | str | PathLike | None = None) -> None:
         self.prior = as_prior(prior)

@@ -1,0 +1,1 @@
+"""SDO/AIA: its header traps, its degradation, and the evidence of earlier calibration."""

@@ -1,0 +1,1 @@
+"""Hinode/EIS: spectra, line intensities and their calibration."""

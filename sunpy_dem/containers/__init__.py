@@ -1,0 +1,1 @@
+"""What holds data: the grid of pixels, stacks of intensities, and results."""
