@@ -3,7 +3,8 @@
 from pathlib import Path
 
 from sunpy_dem import __version__
-from sunpy_dem.response._lines import PAPER_LINES, line_table
+from sunpy_dem.response._line_table import line_table
+from sunpy_dem.response._lines import PAPER_LINES
 
 project = "sunpy_dem"
 author = "The sunpy_dem developers"

@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from .adapters._registry import register
     from .adapters.aia._aia import from_aia
     from .adapters.eis._eis import from_eis
+    from .adapters.eis._fitting import fit_lines
     from .adapters.imager._described import Imager
     from .adapters.imager._maps import from_maps
     from .adapters.xrt._xrt import from_xrt
@@ -33,6 +34,7 @@ __all__ = [
     "TemperatureResponse",
     "__version__",
     "combine",
+    "fit_lines",
     "from_aia",
     "from_eis",
     "from_maps",
@@ -53,6 +55,7 @@ _HOMES = {
     "Prior": ".core",
     "TemperatureResponse": ".response",
     "combine": ".adapters._combine",
+    "fit_lines": ".adapters.eis._fitting",
     "from_aia": ".adapters.aia._aia",
     "from_eis": ".adapters.eis._eis",
     "from_maps": ".adapters.imager._maps",

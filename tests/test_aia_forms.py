@@ -187,6 +187,8 @@ def test_header_dialects(name, tmp_path):
         hdus.verify("silentfix+ignore")
         counts = hdus[-1].data / hdus[-1].header["EXPTIME"]
         saturated = hdus[-1].data >= 14_000
+        if name.startswith("aia_orig"):  # SolarSoft has filled its edges with its least value.
+            saturated |= hdus[-1].data == hdus[-1].data.min()
         for channel in (171, 193, 211):
             hdus[-1].header["WAVELNTH"] = channel
             fits.PrimaryHDU(hdus[-1].data, hdus[-1].header).writeto(

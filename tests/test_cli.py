@@ -25,7 +25,7 @@ def _in_an_empty_folder(tmp_path, monkeypatch):
 def test_demo_twice(tmp_path, sample_result):
     finished = subprocess.run([sys.executable, "-m", "sunpy_dem", "demo"], capture_output=True, text=True, check=True)
     assert "Warning" not in finished.stderr
-    assert_same_result(sunpy_dem.load("sunpy_dem_demo.fits"), sample_result)
+    assert_same_result(sunpy_dem.load("sunpy_dem_demo.fits"), sunpy_dem.invert(sample_result.stack, method="posterior"))
     assert matplotlib.image.imread("sunpy_dem_demo.png").std() > 0.1
     assert main(["demo"]) == 0
     assert len(list(tmp_path.iterdir())) == 4
@@ -67,7 +67,7 @@ def test_eis_and_xrt_files_are_recognised():
         (["invert", *SAMPLE, "-o", "a.fits", "--threads", "0"], "threads must be"),
         (["invert", *SAMPLE, "-o", "a.fits", "--density", "1e9"], "spectral lines only"),
         (["invert", *SAMPLE, "-o", "a.fits", "--response", SAMPLE[0]], "holds no response"),
-        (["batch", SAMPLE[0], "-o", "out"], "No set of three"),
+        (["batch", SAMPLE[0], "-o", "out"], "No set of 3"),
         (["plot", SAMPLE[0]], "not a saved"),
         (["validate", "--realisations", "0"], "at least 1"),
     ],

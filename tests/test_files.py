@@ -1,5 +1,6 @@
 """Saving and loading."""
 
+import ctypes
 import json
 import mmap
 from concurrent.futures import ThreadPoolExecutor
@@ -107,12 +108,13 @@ def test_streaming_gives_the_same_file_contents(stack, result, tmp_path, monkeyp
 
 
 @both_formats
-def test_the_cube_is_loaded_lazily(suffix, result, tmp_path):
+def test_the_cube_is_loaded_lazily(suffix, result, tmp_path, monkeypatch):
+    monkeypatch.setattr("sunpy_dem.io._mapping._SMALL", 0)
     result.save(tmp_path / f"dem.{suffix}")
     owner = sunpy_dem.load(tmp_path / f"dem.{suffix}").dem.data
     while getattr(owner, "base", None) is not None:
         owner = owner.base
-    assert isinstance(owner, mmap.mmap)
+    assert isinstance(getattr(owner, "obj", owner), ctypes.Array | mmap.mmap)
 
 
 @both_formats

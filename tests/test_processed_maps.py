@@ -182,7 +182,8 @@ def test_quality(quality, message, raw):
 
 def test_the_fill_at_a_registered_images_edge_is_not_data(raw):
     turned = [edited(m.rotate(5 * u.deg, missing=m.data.min()), lvl_num=1.5) for m in raw]
-    outside = np.isnan(raw[0].rotate(5 * u.deg).data)
+    outside = np.isnan(raw[0].rotate(5 * u.deg).data) & (turned[0].data == raw[0].data.min())
+    assert outside.mean() > 0.1
     stack = calibrate(turned)
     assert np.isnan(stack.intensity[:, outside]).all()
     assert np.isnan(stack.intensity[:, ~outside]).mean() < 0.002

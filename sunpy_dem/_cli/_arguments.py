@@ -8,6 +8,10 @@ from .._version import __version__
 _METHODS = ("exact", "posterior", "smooth", "fir")
 
 
+def _density(text: str) -> float | str:
+    return text if text == "auto" else float(text)
+
+
 def _add_inversion_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--method", choices=_METHODS, default="exact", help="default: exact")
@@ -61,7 +65,8 @@ def make_parser() -> argparse.ArgumentParser:
     _add_inversion_options(invert)
     eis = invert.add_argument_group("spectral lines").add_argument
     eis("--lines", nargs="+", metavar="LINE", help="the lines to use, such as 'Fe XII 195.119'")
-    eis("--density", type=float, metavar="CM-3", help="the density to take from a G(T, n) response")
+    eis("--density", type=_density, metavar="CM-3", help="the density to take from a G(T, n) response, or 'auto'")
+    eis("--effective-area", nargs="+", metavar="FILE", help="a post-flight calibration")
     eis("--error-column", metavar="NAME", help="the column of a table that holds the errors")
 
     batch = command("batch", "Invert files of many times, into one file for each. Run it again to resume.")

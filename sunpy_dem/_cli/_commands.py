@@ -35,7 +35,7 @@ def _calibration(options: Namespace) -> Record:
     chosen = _given(options, *sorted(names & set(vars(options))))
     if "normalised" in chosen:
         chosen["normalised"] = chosen["normalised"] == "yes"
-    if "density" in chosen:
+    if isinstance(chosen.get("density"), float):
         chosen["density"] *= u.cm**-3
     return chosen
 

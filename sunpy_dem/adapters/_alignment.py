@@ -143,7 +143,7 @@ def _follow_surface(
     elapsed = (source.frame.obstime - target.frame.obstime).sec - target.delay(x[on_disk])
     # EIS has no RSUN_REF. One radius for both keeps the points on one surface.
     frame = source.frame.replicate_without_data(rsun=radius)
-    found = on_sky[:, on_disk]
+    found = np.nan_to_num(on_sky[:, on_disk])
     for _ in range(3 if "SCANRATE" in source.cards else 1):  # A raster's time depends on the column.
         duration = (elapsed + source.delay(found[0].clip(0, source.shape[1] - 1))) * rotate * u.s
         turned = surface.lon + differential_rotation(duration, surface.lat, frame_time="synodic")

@@ -8,7 +8,7 @@ from astropy.wcs import WCS
 
 from .._exceptions import recording, warn
 from ..containers._grid import Grid, grid_of
-from ..containers._stack import IntensityStack, Traits, new_stack, traits_of
+from ..containers._stack import MAP_LAYERS, IntensityStack, Traits, new_stack, stack_arrays, traits_of
 from ..core.engine._memory import require_memory
 from ..response._response import joined
 from ._alignment import Placement, place
@@ -69,7 +69,17 @@ def combine(
 
     meta = {key: value for stack in stacks for key, value in stack.meta.items()}
     meta |= {"calibration": calibration, "warnings": [w for s in stacks for w in s.meta.get("warnings", [])] + warnings}
-    return new_stack(intensity, noise, response, target, placed(traits, each), meta)
+    layers = {}
+    for stack, placement in zip(stacks, placements, strict=True):
+        if "density" in (arrays := stack_arrays(stack)):
+            layers = {name: np.empty(target.shape) for name in MAP_LAYERS}
+            placement.apply(
+                arrays["density"],
+                arrays["density_error"],
+                (layers["density"], layers["density_error"]),
+                threads=threads,
+            )
+    return new_stack(intensity, noise, response, target, placed(traits, each), meta, layers)
 
 
 def _target(stacks: list[IntensityStack], grid: object) -> Grid:

@@ -132,7 +132,13 @@ def read_images(inputs: Inputs, threads: int | None = None) -> list:
         raise ValueError("There is nothing to invert: the input is empty. Check the file pattern or the search.")
 
     def read(index: int) -> None:
-        if isinstance(items[index], Path) and suffix_of(items[index]) not in (*TABLE_SUFFIXES, ".h5", ".hdf5"):
+        if isinstance(items[index], Path) and suffix_of(items[index]) not in (
+            *TABLE_SUFFIXES,
+            ".h5",
+            ".hdf5",
+            ".nc",
+            ".nc4",
+        ):
             items[index] = read_map(items[index])
 
     for_each(read, range(len(items)), threads)

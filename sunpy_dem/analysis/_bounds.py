@@ -17,7 +17,7 @@ from ..containers._result import DEMResult, prior_of, require_stack
 from ..containers._stack import IntensityStack
 from ..core import Prior
 from ..core._forward import checked_grid
-from ..core.methods.posterior._interval import RangePosterior
+from ..core.methods.posterior._interval import Distribution, range_posterior
 from ..inversion._job import model_for, with_response_error
 from ..response._response import suited_grid
 from ..response._units import EM_UNIT
@@ -57,7 +57,7 @@ def _question(
 
 def _posterior(
     data: Inputs, question: _Question, prior: Prior | str | PathLike | None, response_error: PerChannel | None
-) -> tuple[RangePosterior, IntensityStack]:
+) -> tuple[Distribution, IntensityStack]:
     """A result of ``method="posterior"`` brings its own prior and its own error of the response."""
     stack = question.stack
     if isinstance(data, DEMResult) and data.meta["method"] == "posterior":
@@ -65,7 +65,7 @@ def _posterior(
         if prior is None and (used := data.meta["settings"]["prior"]) != Prior.default().label:
             raise ValueError(f"This result was made with the prior {used}, which files do not hold. Pass it as prior=.")
     stack = with_response_error(stack, "posterior", response_error)
-    return RangePosterior(model_for(stack, question.logt), question.limits, prior), stack
+    return range_posterior(model_for(stack, question.logt), question.limits, prior), stack
 
 
 def em_interval(

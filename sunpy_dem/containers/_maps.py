@@ -53,6 +53,7 @@ _LINEAR = {
     "chi2": ("cividis", (0, 3)),
     "residual": ("RdBu_r", (-4, 4)),
     "flags": ("cividis", (0, 16)),
+    "bias": ("cividis", (0.5, 4)),
     "share": ("cividis", (0, 1)),
 }
 
@@ -86,7 +87,8 @@ def as_map(data: Array, grid: Grid, unit: u.UnitBase, title: str, kind: str = "e
     # FITS wants these first, and Map.save warns if it has to move them.
     header = {"NAXIS": 2, "NAXIS1": grid.shape[1], "NAXIS2": grid.shape[0]} | map_cards(grid, unit, title) | cards
     image = sunpy.map.GenericMap(data, header, mask=None if kind == "flags" else np.isnan(data))
-    image.nickname = title.replace("$", r"\$")  # It is the title of a plot, where that would start mathematics.
+    # It becomes a plot's title, in which a dollar would start mathematics and sunpy would fill in braces.
+    image.nickname = title.replace("$", r"\$").translate(str.maketrans("{}", "()"))
     cmap, norm = _style(kind)
     image.plot_settings.update(cmap=cmap, norm=norm)
     return image

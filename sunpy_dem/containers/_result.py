@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Self
 
 import astropy.units as u
 import numpy as np
+from astropy.table import Table
 from astropy.wcs import WCS
 from ndcube import NDCube
 
@@ -19,6 +20,7 @@ from ..response._units import EM_UNIT
 from ._grid import Grid, OnGrid, PixelIndex
 from ._html import html_summary
 from ._maps import as_cube, as_map, log_limits
+from ._report import channel_report
 from ._stack import IntensityStack, is_lazy, stack_arrays, with_arrays
 
 if TYPE_CHECKING:
@@ -33,13 +35,23 @@ MAPS = {
     "flags": (u.one, "Flags", "flags"),
     "emwmt_error": (u.K, "Error of median temperature", "temperature"),
     "total_em_error": (EM_UNIT, "Error of total EM", "emission"),
+    "density": (u.cm**-3, "Electron density", "emission"),
+    "density_error": (u.cm**-3, "Error of electron density", "emission"),
 }
-CUBES = ("dem", "dem_error", "dem_outside")
+CUBES = ("dem", "dem_error", "dem_outside", "trust")
+
+
+@dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
+class Findings(Solution):
+    """A solution, and the maps that came with its stack."""
+
+    density: Array | None = None
+    density_error: Array | None = None
 
 
 def solution_arrays(solution: Solution) -> dict[str, Array]:
     """The maps and cubes that a solution has."""
-    return {name: array for name in (*CUBES, *MAPS) if (array := getattr(solution, name)) is not None}
+    return {name: array for name in (*CUBES, *MAPS) if (array := getattr(solution, name, None)) is not None}
 
 
 class DEMResult(OnGrid):
@@ -104,6 +116,32 @@ class DEMResult(OnGrid):
     def total_em_error(self) -> "Image | None":
         """The same for `total_em`."""
         return self._map("total_em_error")
+
+    @cached_property
+    def density(self) -> "Image | None":
+        """The electron density in cm-3, if `from_eis` had one for each pixel. NaN where the median was used."""
+        return self._map("density")
+
+    @cached_property
+    def density_error(self) -> "Image | None":
+        """Its one-sigma error."""
+        return self._map("density_error")
+
+    def channel_report(self) -> Table:
+        """
+        How well each channel or line is fitted, as papers print it. For an image, each entry is the median pixel's.
+
+        The columns are ``observed``, ``error``, ``modelled``, their ``ratio``, the ``logt_peak`` of the response,
+        the mean ``logt_formation`` of the plasma that gives the intensity, ``trusted``, and a ``note`` of why not.
+        A line is trusted if it is not mostly noise, and if in half the pixels or more (``trusted_share``)
+        ``method="posterior"`` kept half its weight. For other channels and methods, it must be within three sigma.
+
+        See Also
+        --------
+        sunpy_dem.visualization.plot_channel_report
+        """
+        result = self.compute()
+        return channel_report(result._solution, require_stack(result))
 
     def dem_map(self, temperature: Temperature) -> Image:
         """The DEM at one temperature (a Quantity, or log10 T), as a Map."""
@@ -203,7 +241,7 @@ class DEMResult(OnGrid):
         return plot(self, axes)
 
     def _map(self, name: str) -> Image:
-        data = getattr(self._solution, name)
+        data = getattr(self._solution, name, None)
         return None if data is None else as_map(data, self._grid, *MAPS[name], METHOD=self.meta["method"])
 
     def _cube_wcs(self) -> WCS:
@@ -238,6 +276,8 @@ class DEMResult(OnGrid):
         flagged = [
             f"{flag.name} {count:,} ({count / solution.flags.size:.1%})" for flag, count in counts.items() if count
         ]
+        if self.meta.get("suspect_lines"):
+            rows["Suspect lines"] = ", ".join(self.meta["suspect_lines"])
         return rows | {"Flagged pixels": ", ".join(flagged) or "none"}
 
     def _repr_html_(self) -> str:

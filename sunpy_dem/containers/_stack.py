@@ -181,8 +181,8 @@ class IntensityStack(OnGrid):
 
 
 #: Further arrays that a stack may have for its pixels. These have a channel axis first, and these do not.
-CHANNEL_LAYERS: tuple[str, ...] = ()
-MAP_LAYERS: tuple[str, ...] = ()
+CHANNEL_LAYERS = ("density_factor",)
+MAP_LAYERS = ("density", "density_error")
 
 
 def new_stack(

@@ -146,6 +146,8 @@ class Model(NamedTuple):
     response_logt: np.ndarray
     #: For each channel, the variance that a unit of intensity adds by photon noise. Zero if it is not known.
     shot: np.ndarray
+    #: For each channel, whether it can be grossly wrong, as a blended line is.
+    fallible: np.ndarray
 
 
 def build_model(
@@ -168,4 +170,13 @@ def build_model(
             f"{nodes[0]:g} and {nodes[-1]:g}. Leave that channel out, or widen logt."
         )
     norms = peaks * np.sqrt(((forward / peaks[:, None]) ** 2 / weights).sum(axis=1))
-    return Model(nodes, weights, norms, forward / norms[:, None], values, grid, np.zeros(len(values)))
+    return Model(
+        nodes,
+        weights,
+        norms,
+        forward / norms[:, None],
+        values,
+        grid,
+        np.zeros(len(values)),
+        np.zeros(len(values), bool),
+    )

@@ -1,5 +1,6 @@
 """The checking wrapper around the methods: arrays in, tiles through the kernels, arrays out."""
 
+import copy
 import inspect
 import secrets
 import threading
@@ -52,6 +53,8 @@ class Solution:
     logt_outside: np.ndarray = field(default_factory=lambda: np.empty(0))
     #: The DEM at those nodes, or `None`. It counts in `chi2`, and not in `total_em` or `emwmt`.
     dem_outside: np.ndarray | None = None
+    #: For each channel, the share of its weight that a robust posterior left it, or `None`.
+    trust: np.ndarray | None = None
 
 
 class _Output(NamedTuple):
@@ -61,6 +64,7 @@ class _Output(NamedTuple):
     cube: np.ndarray
     #: The errors of the nodes, and then of ``maps``.
     spread: np.ndarray
+    trust: np.ndarray
 
 
 class Solver:
@@ -95,7 +99,6 @@ class Solver:
             raise ValueError(
                 f"Method {method!r} gives errors of its own, which hold more than noise. Leave out samples."
             )
-        self._has_errors = bool(samples) or self.method.has_errors
         self._limits = chi2_levels(POOR_FIT_PROBABILITY, channels)
         self._forward = forward_with_outside(model.response, model.response_logt, model.logt, self.method.outside)
         #: Everything that decides the result, for the record.
@@ -108,9 +111,22 @@ class Solver:
             **self.method.record,
         }
 
-    def _rows(self, cube: bool) -> tuple[int, int]:
-        """Of an output's ``cube`` and ``spread``."""
-        return cube * self._forward.shape[1], self._has_errors * (cube * len(self.model.logt) + 3)
+    def without_samples(self) -> "Solver":
+        plain = copy.copy(self)
+        plain.samples = 0
+        return plain
+
+    @property
+    def _has_errors(self) -> bool:
+        return bool(self.samples) or self.method.has_errors
+
+    def _rows(self, cube: bool) -> tuple[int, int, int]:
+        """Of an output's ``cube``, ``spread`` and ``trust``."""
+        return (
+            cube * self._forward.shape[1],
+            self._has_errors * (cube * len(self.model.logt) + 3),
+            cube * self.method.has_trust * len(self.model.norms),
+        )
 
     def result_size(self, pixels: int, cube: bool) -> int:
         """The bytes that a solution takes."""
@@ -168,7 +184,7 @@ class Solver:
         return self._solution(_Output(*(array.reshape((*array.shape[:-1], *shape)) for array in whole)))
 
     def _solution(self, output: _Output) -> Solution:
-        maps, flags, cube, spread = output
+        maps, flags, cube, spread, trust = output
         nodes = len(self.model.logt) if len(cube) else 0
         return Solution(
             logt=self.model.logt.copy(),
@@ -182,6 +198,7 @@ class Solver:
             emwmt_error=spread[nodes + EMWMT, ...] if len(spread) else None,
             logt_outside=self.method.outside.copy(),
             dem_outside=cube[nodes:] if len(cube) > nodes else None,
+            trust=trust if len(trust) else None,
         )
 
     def _invert_tile(self, intensity: np.ndarray, error: np.ndarray, out: _Output, offset: int) -> None:
@@ -189,9 +206,11 @@ class Solver:
         fit = self.method(tile, len(out.cube) > 0)
         summarise(
             sized(len(intensity)), fit.coefficients, fit.basis, tile.scale, intensity, error, self._forward,
-            self.model.logt, self._limits, tile.used, fit.converged, fit.implausible, self.min_channels,
+            self.model.logt, self._limits, tile.used, fit.converged, fit.implausible, fit.trust, self.min_channels,
             out.maps, out.flags, out.cube, offset,
         )  # fmt: skip
+        if len(out.trust):
+            out.trust[:, offset : offset + tile.size] = np.moveaxis(fit.trust, 1, 0).reshape(len(out.trust), -1)
         if len(fit.errors):
             write_errors(fit.errors, tile.scale, out.maps, out.spread, offset)
 
@@ -200,7 +219,7 @@ class Solver:
     ) -> np.ndarray:
         """The scatter of the DEM at ``nodes`` nodes, and then of the maps."""
         rows = np.empty((nodes + 3, intensity.shape[1]))
-        out = _Output(rows[nodes:], np.empty(intensity.shape[1], np.uint16), rows[:nodes], rows[:0])
+        out = _Output(rows[nodes:], np.empty(intensity.shape[1], np.uint16), rows[:nodes], rows[:0], rows[:0])
 
         def invert(noisy: np.ndarray) -> np.ndarray:
             if interrupted.is_set():

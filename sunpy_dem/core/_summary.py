@@ -93,6 +93,7 @@ def summarise(
     counts: np.ndarray,
     converged: np.ndarray,
     implausible: np.ndarray,
+    trust: np.ndarray,
     min_channels: int,
     maps: np.ndarray,
     all_flags: np.ndarray,
@@ -112,13 +113,15 @@ def summarise(
         limit = spare[0]
         expand(block(coefficients, b), basis, dem, nodes, channels)
         multiply(forward, dem, model, channels, nodes)
-        chi2 = chi2_of_zero = used = lanes(0.0)
+        chi2 = discounted = chi2_of_zero = used = lanes(0.0)
         for i in range(channels):
             value, sigma = load(intensity, i * pixels + start), load(error, i * pixels + start)
             usable = (abs(value) < np.inf) & (sigma > 0.0) & (sigma < np.inf)
             inverse = 1.0 / sigma
             residual, signal = (model[i] * scale - value) * inverse, value * inverse
             chi2 += where(usable, residual * residual, 0.0)
+            if len(trust):
+                discounted += where(usable, residual * residual * block(trust, b)[i], 0.0)
             chi2_of_zero += where(usable, signal * signal, 0.0)
             used += where(usable, 1.0, 0.0)
 
@@ -127,7 +130,7 @@ def summarise(
         solved = enough & (total * scale < 1e300) & (chi2 < np.inf)
         scale = where(solved, scale, np.nan)
         flags = (
-            where(solved & (chi2 > limit), _POOR_FIT, 0)
+            where(solved & ((discounted if len(trust) else chi2) > limit), _POOR_FIT, 0)
             + where(used < channels, _DROPPED, 0)
             + where(enough, 0, _TOO_FEW)
             + where(solved & (chi2_of_zero <= limit), _ZERO, 0)

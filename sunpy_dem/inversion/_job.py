@@ -11,14 +11,15 @@ from .._exceptions import recording, warn
 from .._types import Options, PerChannel, Record
 from .._version import __version__
 from ..containers._grid import grid_of
-from ..containers._result import DEMResult
-from ..containers._stack import IntensityStack, stack_arrays, traits_of, with_arrays
+from ..containers._result import DEMResult, Findings
+from ..containers._stack import MAP_LAYERS, IntensityStack, stack_arrays, traits_of, with_arrays
 from ..core import Solution
 from ..core._forward import Model, build_model, checked_grid
 from ..core._solve import Solver
-from ..response._labels import shares_by_channel
+from ..response._labels import parse_line, shares_by_channel
 from ..response._response import TemperatureResponse, suited_grid
 from ..response._uncertainty import is_known_to_be_incomplete
+from ._suspects import suspect_lines
 
 
 @dataclass(frozen=True)
@@ -37,7 +38,15 @@ class Job:
     def result(self, solution: Solution, stack: IntensityStack) -> DEMResult:
         """The result for the whole stack, or for a strip of it."""
         kept = stack if self.cube else None
-        return DEMResult(solution, grid_of(stack), stack.response, kept, self.meta, self.solver.method.prior)
+        layers = {name: array for name, array in stack_arrays(stack).items() if name in MAP_LAYERS}
+        return DEMResult(
+            Findings(**vars(solution), **layers),
+            grid_of(stack),
+            stack.response,
+            kept,
+            self.meta,
+            self.solver.method.prior,
+        )
 
 
 def solve_strip(
@@ -69,18 +78,21 @@ def prepare(
         model = model_for(stack, even_nodes(stack.response, logt))
         check_channels(stack.response, options.get("min_channels"))
         solver = Solver(model, method, **options)
+        suspects = suspect_lines(stack, solver)
     meta = stack.meta | solver.record | {
         "version": __version__,
         "channels": list(stack.channels),
         "response": stack.response.meta,
         "warnings": stack.meta.get("warnings", []) + warnings,
     }  # fmt: skip
-    return Job(stack, solver, cube, meta)
+    return Job(stack, solver, cube, meta | ({"suspect_lines": suspects} if suspects else {}))
 
 
 def model_for(stack: IntensityStack, logt: ArrayLike) -> Model:
     response = stack.response
-    return build_model(response.values, response.logt, logt, response.channels)._replace(shot=traits_of(stack).shot)
+    lines = np.array([parse_line(name) is not None for name in response.channels])
+    model = build_model(response.values, response.logt, logt, response.channels)
+    return model._replace(shot=traits_of(stack).shot, fallible=lines)
 
 
 def response_errors(response: TemperatureResponse, method: str, given: PerChannel | None) -> np.ndarray:

@@ -7,9 +7,8 @@ import numpy as np
 
 from .._types import Array, Options, Record
 from ..containers._grid import Grid
-from ..containers._result import CUBES, MAPS, DEMResult, solution_arrays, solution_of
+from ..containers._result import CUBES, MAPS, DEMResult, Findings, solution_arrays, solution_of
 from ..containers._stack import CHANNEL_LAYERS, MAP_LAYERS, IntensityStack, Traits, new_stack, stack_arrays, traits_of
-from ..core import Solution
 from ..response import TemperatureResponse
 from ._json import from_json, to_json
 
@@ -70,12 +69,12 @@ def result_from(description: Options, arrays: Mapping[str, np.ndarray]) -> DEMRe
     fields["flags"] = fields["flags"].astype(np.uint16)
     fields |= {name: arrays.get(name) for name in CUBES}
     outside = np.array(description.get("logt_outside", []))
-    solution = Solution(logt=np.array(description["logt"]), logt_outside=outside, **fields)
+    solution = Findings(logt=np.array(description["logt"]), logt_outside=outside, **fields)
     stack = None
     if (stored := description["stack"]) is not None:
         shot = stored.get("shot", np.zeros(len(response.channels)))
         traits = Traits(*(np.array(each, float) for each in (stored["systematic"], stored["oversampling"], shot)))
         layers = {name: arrays[name] for name in CHANNEL_LAYERS if name in arrays}
-        layers |= {name: np.array(arrays[name], float).reshape(grid.shape) for name in MAP_LAYERS if name in arrays}
+        layers |= {name: fields[name] for name in MAP_LAYERS if name in arrays}
         stack = new_stack(arrays["intensity"], arrays["noise"], response, grid, traits, stored["meta"], layers)
     return DEMResult(solution, grid, response, stack, description["provenance"])

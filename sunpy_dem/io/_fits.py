@@ -6,7 +6,6 @@ from datetime import UTC, datetime
 from pathlib import Path
 from typing import BinaryIO
 
-import astropy.units as u
 import numpy as np
 from astropy.io import fits
 
@@ -14,7 +13,6 @@ from .._types import Options, Record
 from ..containers._grid import Grid, linear_axis
 from ..containers._maps import map_cards
 from ..containers._result import MAPS
-from ..containers._stack import MAP_LAYERS
 from ..core import Flag
 from ..response import TemperatureResponse
 from ..response._units import EM_UNIT
@@ -25,10 +23,6 @@ from ._json import from_json, to_json
 def _ascii(text: object) -> str:
     """Headers hold printable ASCII only. The description keeps the text itself."""
     return str(text).encode("unicode_escape").decode()
-
-
-def _is_map(name: str) -> bool:
-    return name in MAPS or name in MAP_LAYERS
 
 
 def _primary(description: Options) -> fits.PrimaryHDU:
@@ -46,7 +40,7 @@ def _primary(description: Options) -> fits.PrimaryHDU:
 
 def _image_header(name: str, array: np.ndarray, grid: Grid, description: Options) -> fits.Header:
     """The header for the whole of an array, of which ``array`` is a strip."""
-    planes = () if _is_map(name) else array.shape[:1]
+    planes = () if name in MAPS else array.shape[:1]
     shape = (*planes, *grid.shape) or (1,)
     header = fits.Header(
         {"XTENSION": "IMAGE", "BITPIX": 16 if name == "flags" else -8 * array.itemsize, "NAXIS": len(shape)}
@@ -55,8 +49,6 @@ def _image_header(name: str, array: np.ndarray, grid: Grid, description: Options
     header.update({"PCOUNT": 0, "GCOUNT": 1, "EXTNAME": name.upper()})
     if name in MAPS:
         header.update(map_cards(grid, *MAPS[name][:2]))
-    elif name in MAP_LAYERS:
-        header.update(map_cards(grid, u.cm**-3, name.upper()))
     elif name == "dem_outside":
         header.update(map_cards(grid, EM_UNIT, name.upper()) | linear_axis(len(shape), "NODE", 0, 1))
     elif name.startswith("dem"):
@@ -116,7 +108,7 @@ def write_fits(
             size = arrays["chi2"].size
             for name, array in arrays.items():
                 stored = np.dtype(">i2") if name == "flags" else array.dtype.newbyteorder(">")
-                for index, plane in enumerate([array] if _is_map(name) else array):
+                for index, plane in enumerate([array] if name in MAPS else array):
                     file.seek(starts[name] + (index * pixels + done) * stored.itemsize)
                     file.write(np.ascontiguousarray(plane, stored).data)
             done += size

@@ -1,11 +1,8 @@
 """The built-in contribution functions of EIS lines."""
 
-import functools
 from collections.abc import Iterable
-from importlib.resources import files
 
-from astropy.table import Table
-
+from ._line_table import line_table
 from ._response import TemperatureResponse
 from ._spectrum import SOURCE, checked_abundance
 from ._units import EM_UNIT, RADIANCE
@@ -19,15 +16,15 @@ PAPER_LINES = (
 )  # fmt: skip
 
 
-@functools.cache
-def line_table() -> Table:
-    """G(T) of each line. ``meta`` lists the ``"blended"`` and the ``"density_sensitive"`` ones."""
-    return Table.read(files("sunpy_dem.data").joinpath("eis_lines.ecsv").read_text(), format="ascii.ecsv")
-
-
 def abundance_of(element: str, abundance: str) -> float:
     """Relative to its coronal abundance."""
-    return 1.0 if checked_abundance(abundance) == "coronal" else line_table().meta["abundances"][abundance][element]
+    if checked_abundance(abundance) == "coronal":
+        return 1.0
+    if element not in (known := line_table().meta["abundances"][abundance]):
+        raise ValueError(
+            f"The abundances of {element} are not packaged, only of {', '.join(known)}. Use a photospheric response."
+        )
+    return known[element]
 
 
 def eis_response(lines: Iterable[str] | None = None, *, abundance: str = "coronal") -> TemperatureResponse:

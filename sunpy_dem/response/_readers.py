@@ -12,6 +12,7 @@ from astropy.table import Table
 from numpy.typing import ArrayLike
 from scipy.io import readsav
 
+from .._netcdf import is_netcdf, read_by_line
 from .._text_table import Column, read_columns, table_columns
 from .._types import Record
 
@@ -19,6 +20,7 @@ _TEMPERATURE = re.compile(
     r"(log|lg|log10|alog10)?(electron)?(t|te|temp|temps|temperature|temperatures)(in)?(k|mk|kelvin)?"
 )
 _DENSITY = re.compile(r"(log|lg|log10)?(n|ne|dens|density)(cm3)?")
+_MISPRINTS = {"ca_17_192.38": "Ca XVII 192.858", "ca_15_201.07": "Ca XV 200.972", "fe_22_253.10": "Fe XXII 253.170"}
 _SAME_DENSITY = 0.005  # In log10.
 
 
@@ -31,6 +33,14 @@ class _Table(NamedTuple):
     units: list[u.UnitBase | str | None]
     log_densities: np.ndarray | None = None
     meta: Record | None = None
+    uncertainty: list[float] | None = None
+
+    def arguments(self, values: np.ndarray, logn: float | None) -> Record:
+        """Those of `TemperatureResponse`, for the ``values`` at one density."""
+        order = np.argsort(self.logt)
+        meta = (self.meta or {}) | ({} if logn is None else {"log_density": logn})
+        arrays = {"logt": self.logt[order], "values": values[:, order]}
+        return arrays | {"channels": self.channels, "units": self.units, "meta": meta, "uncertainty": self.uncertainty}
 
 
 def log_density(density: u.Quantity | None) -> float:
@@ -54,34 +64,61 @@ def require_density(density: u.Quantity | None, available: float | None, source:
 
 
 def read_response(path: Path, density: u.Quantity | None) -> Record:
-    """The arguments of `TemperatureResponse` for a file, whose kind is told from its first bytes."""
+    """The arguments of `TemperatureResponse` for a file or a folder."""
+    table = read_table(path)
+    return table.arguments(*_at_density(table, density, path))
+
+
+def read_table(path: Path) -> _Table:
+    """A file's kind is told from its first bytes. A folder has a file for each density."""
+    if path.is_dir():
+        return _read_folder(path)
     if not path.is_file():
         raise FileNotFoundError(f"There is no response file {path}. Check the path.")
     with path.open("rb") as file:
         start = file.read(6)
-    own: Record = {}
     if start == b"SIMPLE" or start[:2] == b"\x1f\x8b":
         table = _read_fits(path)
     elif start[:3] == b"SR\0":
         table = _read_idl(path)
+    elif is_netcdf(path):
+        table = _read_netcdf(path)
     else:
         columns, meta = read_columns(path)
         own = meta.get("sunpy_dem", {})  # From TemperatureResponse.write.
-        table = _from_columns(columns, own.get("meta", meta).get("log_density"), path)._replace(meta=own.get("meta"))
-    values, logn = _at_density(table, density, path)
-    for name, row in zip(table.channels, values, strict=True):
-        if not np.isfinite(row).all():
+        table = _from_columns(columns, own.get("meta", meta).get("log_density"), path)
+        table = table._replace(meta=own.get("meta"), uncertainty=own.get("uncertainty"))
+    for name, rows in zip(table.channels, table.values, strict=True):
+        if not np.isfinite(rows).all():
             raise ValueError(f"The response of {name} in {path} has blank cells. Fill them in, with 0 if need be.")
-    order = np.argsort(table.logt)
-    meta = {"source": path.name} | (table.meta or {}) | ({} if logn is None else {"log_density": logn})
-    return {
-        "logt": table.logt[order],
-        "values": values[:, order],
-        "channels": table.channels,
-        "units": table.units,
-        "meta": meta,
-        "uncertainty": own.get("uncertainty"),
+    return table._replace(meta={"source": path.name} | (table.meta or {}))
+
+
+def _read_folder(path: Path) -> _Table:
+    files = sorted(each for each in path.iterdir() if each.suffix in (".sav", ".ecsv", ".fits") and each.name[0] != ".")
+    tables = {
+        float(table.log_densities[0]): table for table in map(read_table, files) if table.log_densities is not None
     }
+    if not files or len(tables) != len(files) or any(table.values.shape[1] > 1 for table in tables.values()):
+        raise ValueError(
+            f"The folder {path} must hold one response file for each density, and no others. Or name a file."
+        )
+    first = next(iter(tables.values()))
+    if any(table.channels != first.channels or not np.array_equal(table.logt, first.logt) for table in tables.values()):
+        raise ValueError(f"The files in {path} differ in their lines or temperatures. Keep those that are alike.")
+    values = np.concatenate([table.values for table in tables.values()], axis=1)
+    return first._replace(
+        values=values, log_densities=np.array(list(tables)), meta=(first.meta or {}) | {"source": path.name}
+    )
+
+
+def _read_netcdf(path: Path) -> _Table:
+    names, temperatures, values = read_by_line(path)
+    if temperatures.dtype.kind != "f":
+        raise ValueError(
+            f"{path} holds intensities, and no response. Give it to from_eis first, and G(T) as response=."
+        )
+    return _Table(_as_logt(temperatures, "", None, path), values[:, None], names, [None] * len(names))
 
 
 def _at_density(table: _Table, density: u.Quantity | None, path: Path) -> tuple[np.ndarray, float | None]:
@@ -93,7 +130,7 @@ def _at_density(table: _Table, density: u.Quantity | None, path: Path) -> tuple[
         return table.values[:, 0], only
     covered = f"{path.name} covers log n = {grid.min():g} to {grid.max():g}"
     if density is None:
-        raise ValueError(f"{covered}. Choose one, such as density=1e9 * u.cm**-3.")
+        raise ValueError(f"{covered}. Choose one, such as density=1e9 * u.cm**-3, or give from_eis 'auto'.")
     wanted = log_density(density)
     if not grid.min() - _SAME_DENSITY <= wanted <= grid.max() + _SAME_DENSITY:
         raise ValueError(f"log n = {wanted:.3g} was asked for, but {covered}. Choose a density in that range.")
@@ -164,13 +201,14 @@ def _read_fits(path: Path) -> _Table:
         with fits.open(path, memmap=False) as hdus:
             tables = {hdu.name: Table.read(hdu) for hdu in hdus if isinstance(hdu, fits.BinTableHDU | fits.TableHDU)}
             values, unit = hdus[0].data, hdus[0].header.get("BUNIT")
+            meta = {"abundance": hdus[0].header["ABUND"]} if "ABUND" in hdus[0].header else {}
     except (OSError, TypeError, ValueError) as error:
         raise OSError(f"{path} is damaged ({error}). Fetch or write it again.") from error
     if values is not None and {"LINES", "LOGT"} <= set(tables):
         names = [str(name) for name in tables["LINES"].columns[0]]
         logt = _as_logt(np.array(tables["LOGT"].columns[0], float), "logt", None, path)
         logn = _as_logn(np.array(tables["LOGN"].columns[0], float)) if "LOGN" in tables else None
-        return _Table(logt, _arranged(values, len(names), logn, logt, path), names, [unit] * len(names), logn)
+        return _Table(logt, _arranged(values, len(names), logn, logt, path), names, [unit] * len(names), logn, meta)
     if not tables:
         raise ValueError(f"{path} holds no response. It needs a table, or an array with LINES and LOGT extensions.")
     table = tables["RESPONSE"] if "RESPONSE" in tables else next(iter(tables.values()))
@@ -189,9 +227,9 @@ def _read_idl(path: Path) -> _Table:
     def first(*names: str) -> "np.ndarray | bytes | None":
         return next((found[name] for name in names if name in found), None)
 
-    channels = first("channels", "lines", "line_ids", "names", "filters")
-    logt = first("logt", "logte", "temperature", "temp", "t")
-    values = first("tr", "all", "tresp", "response", "gofnt", "goft", "g")
+    channels = first("channels", "lines", "line_ids", "names", "filters", "linenames")
+    logt = first("logt", "logte", "temperature", "temp", "t", "logt_interpolated")
+    values = first("tr", "all", "tresp", "response", "gofnt", "goft", "g", "emissivity_combined")
     if channels is None or logt is None or values is None:
         raise ValueError(
             f"{path} holds {sorted(found)}. A response needs 'channels' (or 'lines'), 'logt' and 'tr' (or 'gofnt')."
@@ -200,12 +238,16 @@ def _read_idl(path: Path) -> _Table:
     logt = _as_logt(np.array(logt, float), "", None, path)
     logn = first("logn", "logne", "density", "dens")
     logn = None if logn is None else _as_logn(np.atleast_1d(logn).astype(float))
+    meta = _aia_state(found)
+    if "emissivity_combined" in found:  # In these, log n is only in the file's name.
+        meta["labels_corrected"] = {name: _MISPRINTS[name] for name in names if name in _MISPRINTS}
+        names = [_MISPRINTS.get(name, name) for name in names]
+        if logn is None and (in_name := re.search(r"_(\d{1,2}\.\d+)[_.]", path.name)):
+            logn = np.array([float(in_name[1])])
     unit = first("units", "unit")
     if isinstance(unit, bytes):
         unit = Column("response", [], unit.decode().replace("phot ", "ph "), []).parsed_unit()
-    return _Table(
-        logt, _arranged(values, len(names), logn, logt, path), names, [unit] * len(names), logn, _aia_state(found)
-    )
+    return _Table(logt, _arranged(values, len(names), logn, logt, path), names, [unit] * len(names), logn, meta)
 
 
 def _aia_state(found: Record) -> Record:

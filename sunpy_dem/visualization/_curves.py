@@ -179,3 +179,38 @@ def draw_fit(curve: Curve, axes: Axes) -> Axes:
     low, high = axes.get_ylim()
     axes.set_ylim(max(low, -0.5), min(high, 4))
     return axes
+
+
+def plot_channel_report(result: DEMResult, *, axes: Axes | None = None) -> Axes:
+    """
+    Draw `~sunpy_dem.DEMResult.channel_report`: observed over modelled intensity, in order of formation temperature.
+
+    Lines that are not trusted are hollow.
+
+    Parameters
+    ----------
+    result : `~sunpy_dem.DEMResult`
+    axes : `~matplotlib.axes.Axes`, optional
+
+    Returns
+    -------
+    `~matplotlib.axes.Axes`
+    """
+    report = result.channel_report()
+    report.sort("logt_formation")
+    axes = new_figure(max(6.4, 0.33 * len(report)), 4.6).add_subplot() if axes is None else axes
+    axes.axhline(1, color="0.5", linewidth=1)
+    positions, limits = np.arange(len(report)), (0.1, 10)
+    with np.errstate(all="ignore"):
+        ratio, error = np.array(report["ratio"]), np.array(report["error"] / report["modelled"])
+    for trusted, colour, label in ((True, BLUE, "Trusted"), (False, VERMILION, "Not trusted")):
+        if (rows := np.array(report["trusted"]) == trusted).any():
+            style = {"color": colour, "markerfacecolor": colour if trusted else "white", "capsize": 2, "label": label}
+            axes.errorbar(positions[rows], ratio[rows].clip(*limits), error[rows], fmt="o", **style)
+    names = [f"{plain(row['channel'])}  {row['logt_formation']:.2f}" for row in report]
+    axes.set_xticks(positions, names, rotation=90, fontsize="x-small")
+    axes.set(yscale="log", ylim=(limits[0] / 1.15, limits[1] * 1.15), ylabel="Observed / modelled")
+    axes.set_yticks([0.1, 0.2, 0.5, 1, 2, 5, 10], ["$\\leq$0.1", "0.2", "0.5", "1", "2", "5", "$\\geq$10"])
+    axes.set_xlabel(r"Channel, and the $\log_{10}\,T$ at which it forms")
+    axes.legend(fontsize="small")
+    return axes

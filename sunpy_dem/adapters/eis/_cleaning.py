@@ -1,5 +1,7 @@
 """Telling a line's measurements from its failed fits, and giving errors to those that have none."""
 
+from collections.abc import Sequence
+
 import astropy.units as u
 import numpy as np
 from scipy.ndimage import median_filter
@@ -11,11 +13,29 @@ from ._lines import LineData
 
 _UNMEASURABLE = 0.01  # erg / (cm2 s sr): far less than one photon in any exposure.
 _FAILED_FIT = 0.03  # Of both the line's median and its neighbourhood's.
+_NOISY, _LEAST_PIXELS = 0.35, 100  # The scatter between pixels, as a share of the median.
 _FLOOR_SHARE, _LEAST_FLOOR = 0.05, 1.0  # Of the line's median, and in erg / (cm2 s sr).
 
 
+def noise_scatter(lines: Sequence[LineData]) -> list[float]:
+    """
+    The scatter between pixels of each line that is mostly noise, and zero for the others.
+
+    That can only be told where some line is smooth, which shows that the Sun is.
+    """
+    shares, medians = np.zeros((2, len(lines)))
+    for index, line in enumerate(lines):
+        values = np.where(line.intensity > 0, line.intensity, np.nan) if line.error is None else line.intensity
+        bends = abs(np.diff(values, 2, axis=0)) if np.ndim(values) == 2 else np.empty(0)
+        if np.isfinite(bends).sum() >= _LEAST_PIXELS:
+            medians[index] = np.nanmedian(values)
+            shares[index] = 1.48 * np.nanmedian(bends) / np.sqrt(6) / max(abs(medians[index]), 1e-300)
+    smooth = shares[medians != 0].min(initial=np.inf) < _NOISY / 3
+    return (abs(medians) * shares * (shares > _NOISY) * smooth).tolist()
+
+
 def cleaned(
-    line: LineData, unit: u.UnitBase, noise_floor: float | None, has_systematic: bool
+    line: LineData, unit: u.UnitBase, noise_floor: float | None, has_systematic: bool, scatter: float
 ) -> tuple[np.ndarray, np.ndarray, Record]:
     """Intensity and noise in ``unit``, with NaN for whatever is not a measurement."""
     known = line.unit is not None and parse_line(line.label)
@@ -30,6 +50,9 @@ def cleaned(
             if noise_floor is None
             else float(u.Quantity(noise_floor, unit).value)
         )
+        if noise_floor is None and scatter:
+            # A fit that cannot be negative finds a line in noise, so such a line's median is no measurement either.
+            floor = max(floor, float(f"{np.hypot(scatter * factor, typical):.1e}"))
         if not 0 <= floor < np.inf:
             raise ValueError(f"noise_floor must be zero or more, not {noise_floor}.")
         errors, kind = np.full(values.shape, floor), f"a noise floor of {floor:g}"
@@ -47,5 +70,6 @@ def cleaned(
         "unit_factor": factor,
         "errors": kind,
         "missing_pixels": int(missing.sum()),
+        "mostly_noise": bool(scatter),
     }
     return np.where(missing, np.nan, values), np.where(missing, np.nan, errors), record

@@ -1,5 +1,6 @@
 """Line intensities out of Maps, NDCubes and tables, in one form."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -14,6 +15,7 @@ from ndcube import NDCube
 from ndcube.wcs.tools import unwrap_wcs_to_fitswcs
 
 from ..._exceptions import warn
+from ..._netcdf import is_netcdf, read_by_line
 from ..._text_table import Column, read_columns, table_columns
 from ..._types import Record
 from ...containers._grid import Grid
@@ -57,6 +59,10 @@ class LineData:
     grid: Grid
     source: str
     response_factor: float = 1.0
+    #: A post-flight calibration that the header says has been applied.
+    calibration: str | None = None
+    #: The lines of the template that we fitted it with.
+    fitted_with: str = ""
 
 
 def _lower_keys(meta: Mapping | None) -> Record:
@@ -79,6 +85,11 @@ def _with_scan_times(grid: Grid, meta: Record) -> Grid:
     return Grid(grid.shape, grid.cards | {"SCANTIME": float(end + rate * (first_column + 0.5)), "SCANRATE": rate})
 
 
+def _calibration(meta: Record) -> str | None:
+    name = str(meta.get("calib") or "").strip()
+    return None if re.sub(r"\W", "", name.lower()) in ("", "none", "preflight", "ground", "default") else name
+
+
 def from_map(image: sunpy.map.GenericMap, label: str | None = None) -> list[LineData]:
     meta = _lower_keys(image.meta)
     if not str(meta.get("measrmnt", "intensity")).lower().startswith("int"):
@@ -93,7 +104,18 @@ def from_map(image: sunpy.map.GenericMap, label: str | None = None) -> list[Line
         )
     unit = image.unit or (u.Unit(meta["bunit"], parse_strict="silent") if meta.get("bunit") else None)
     grid = Grid.from_map(image)
-    return [LineData(canonical(label), *values_of(image), unit, _with_scan_times(grid, meta), describe(image))]
+    return [
+        LineData(
+            canonical(label),
+            *values_of(image),
+            unit,
+            _with_scan_times(grid, meta),
+            describe(image),
+            1.0,
+            _calibration(meta),
+            meta.get("template_lines", ""),
+        )
+    ]
 
 
 def _cube_grid(cube: NDCube) -> tuple[Grid, list[int]]:
@@ -143,6 +165,7 @@ def from_cube(cube: NDCube, labels: Sequence[str] | None) -> list[LineData]:
             cube.unit,
             grid,
             f"the cube of {label}",
+            calibration=_calibration(_lower_keys(cube.meta)),
         )
         for i, label in enumerate(labels)
     ]
@@ -164,7 +187,10 @@ def from_mapping(mapping: Mapping) -> list[LineData]:
 def from_table(table: Path | Table, error_column: str | None) -> list[LineData]:
     """Rows of line, intensity and error for one region."""
     source = str(table) if isinstance(table, Path) else "the table"
-    if isinstance(table, Path):
+    if isinstance(table, Path) and is_netcdf(table):
+        labels, headings, array = read_by_line(table)
+        columns = table_columns(Table([labels, *array.T], names=["line", *map(str, headings)]), source)
+    elif isinstance(table, Path):
         columns = read_columns(table)[0]
     else:
         columns = table_columns(table if isinstance(table, Table) else Table.from_pandas(table))

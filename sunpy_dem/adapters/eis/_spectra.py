@@ -1,23 +1,22 @@
-"""Line intensities from spectra, fitted by eispac with its own templates."""
+"""eispac's files, templates and fits."""
 
 import contextlib
 import functools
 import io
 from collections.abc import Callable, Sequence
+from os import PathLike
 from pathlib import Path
 from types import ModuleType
 from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
-import numpy as np
-from tqdm.auto import tqdm
-
 from ..._exceptions import import_extra
 from ...response._labels import Line, nearest_line, parse_line, require_line
-from ...response._lines import PAPER_LINES, line_table
+from ...response._line_table import line_table
+from ...response._lines import PAPER_LINES
 from ._lines import LineData, from_map
 
 if TYPE_CHECKING:
-    from eispac.core import EISCube, EISFitResult
+    from eispac.core import EISCube, EISFitResult, EISFitTemplate
 
 Value = TypeVar("Value")
 
@@ -31,7 +30,7 @@ class _Template(NamedTuple):
     high: float
 
 
-def _eispac() -> ModuleType:
+def eispac_module() -> ModuleType:
     return import_extra("eispac", "eis", "Reading and fitting EIS spectra")
 
 
@@ -43,13 +42,20 @@ def _quietly(function: Callable[..., Value], *args: object, **kwargs: object) ->
 
 @functools.cache
 def _templates() -> list[_Template]:
-    eispac = _eispac()
+    eispac = eispac_module()
     found = []
     for path in sorted((Path(eispac.data.__file__).parent / "templates").glob("*.template.h5")):
         template = eispac.read_template(path).template
         lines = [parse_line(label) for label in template["line_ids"]]
         found.append(_Template(path, lines, float(template["wmin"]), float(template["wmax"])))
     return found
+
+
+@functools.cache
+def read_template(path: str | PathLike) -> "EISFitTemplate":
+    if (template := _quietly(eispac_module().read_template, path)[0]) is None:
+        raise FileNotFoundError(f"eispac could not read the template {path}. Check the path.")
+    return template
 
 
 def _template_for(line: Line, window: tuple[float, float]) -> _Template | None:
@@ -101,7 +107,7 @@ def from_fit(fit: "EISFitResult", wanted: Sequence[str] | None) -> list[LineData
 
 def read_hdf5(path: Path, wanted: Sequence[str] | None) -> list["EISCube | EISFitResult"]:
     """A saved fit, or the spectral windows of a raster that hold lines of use."""
-    eispac, name = _eispac(), path.name.lower()
+    eispac, name = eispac_module(), path.name.lower()
 
     def read(reader: Callable[..., Value | None], *args: object) -> Value:
         try:
@@ -121,11 +127,11 @@ def read_hdf5(path: Path, wanted: Sequence[str] | None) -> list["EISCube | EISFi
         return [fit]
     windows = read(eispac.read_wininfo, path.with_name(path.name.replace(".data.h5", ".head.h5")))
     ranges = [(float(window["wvl_min"]), float(window["wvl_max"])) for window in windows]
-    needed = sorted({index for index, _ in _plan(ranges, wanted, strict=False).values()})
+    needed = sorted({index for index, _ in plan_fits(ranges, wanted, strict=False).values()})
     return [read(eispac.read_cube, path, int(windows[index]["iwin"])) for index in needed]
 
 
-def _plan(
+def plan_fits(
     windows: list[tuple[float, float]], wanted: Sequence[str] | None, strict: bool
 ) -> dict[Line, tuple[int, _Template]]:
     """For each line to fit, its window and template. The default is one trustworthy line of each ion."""
@@ -147,31 +153,3 @@ def _plan(
                 "Read its window with eispac.read_cube, or leave it out."
             )
     return plan
-
-
-def fit_spectra(
-    cubes: list["EISCube"], wanted: Sequence[str] | None, processes: int, progress: bool | None
-) -> list[LineData]:
-    eispac = _eispac()
-    for cube in cubes:
-        if cube.data.ndim != 3 or not cube.unit.is_equivalent("erg / (cm2 s sr)"):
-            raise ValueError(
-                f"A spectral cube has shape {cube.data.shape} and unit {cube.unit}. It must be (y, x, wavelength), "
-                "read by eispac.read_cube with apply_radcal=True."
-            )
-    plan = _plan(
-        [(np.median(cube.wavelength[..., 0]), np.median(cube.wavelength[..., -1])) for cube in cubes], wanted, True
-    )
-    jobs: dict[tuple[int, Path], list[str]] = {}
-    for line, (index, template) in plan.items():
-        jobs.setdefault((index, template.path), []).append(str(line))
-    lines = []
-    hidden = None if progress is None else not progress
-    for (index, path), labels in tqdm(jobs.items(), desc="Fitting EIS lines", unit="fit", disable=hidden):
-        fit, complaint = _quietly(eispac.fit_spectra, cubes[index], eispac.read_template(path), ncpu=processes)
-        if fit is None:
-            raise ValueError(f"eispac could not fit {', '.join(labels)}: {complaint}")
-        for found in from_fit(fit, labels):
-            found.source = f"the eispac fit with {path.name}"
-            lines.append(found)
-    return lines

@@ -26,6 +26,8 @@ class Fit(NamedTuple):
     errors: np.ndarray = np.empty((0, 0, 0))
     #: For each pixel, whether the fit is poor whatever its chi-squared. It may be empty.
     implausible: np.ndarray = np.empty(0, bool)
+    #: Blocks, from a method that discounts channels: the share of its weight that each has kept.
+    trust: np.ndarray = np.empty((0, 0, 0))
 
 
 class Method(ABC):
@@ -39,6 +41,8 @@ class Method(ABC):
     prior: Prior | None = None
     #: Whether its fits have ``errors``.
     has_errors = False
+    #: Whether they have ``trust``.
+    has_trust = False
     #: The nodes outside the grid at which it also finds emission.
     outside = np.empty(0)
 

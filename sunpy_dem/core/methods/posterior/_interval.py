@@ -1,4 +1,4 @@
-"""The posterior distribution of the emission measure in a range of temperature."""
+"""The posterior distribution of one quantity, such as the emission measure in a range of temperature."""
 
 from os import PathLike
 
@@ -6,7 +6,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..._flags import Flag
-from ..._forward import POOR_FIT_PROBABILITY, Model, build_model, checked_confidence, chi2_levels, range_weights
+from ..._forward import (
+    POOR_FIT_PROBABILITY,
+    Model,
+    build_model,
+    checked_confidence,
+    chi2_levels,
+    forward_matrix,
+    range_weights,
+)
 from ..._prior import Prior, as_prior
 from ..._tile import Tile, checked_data, empty_blocks, make_tile, read_tile, tile_spans
 from ...engine._compile import Channels, kernel, size_of, sized, step
@@ -19,6 +27,7 @@ from ...engine._simd import (
     as_single_rows,
     block,
     double,
+    lanes,
     load,
     maximum,
     single,
@@ -34,6 +43,7 @@ from ._likelihood import (
     PIXEL_ROWS,
     WORK_ROWS,
     condition,
+    fallible_channels,
     matters,
     mean_of,
     pixel_in,
@@ -94,22 +104,45 @@ def em_interval(
     >>> bool(1e27 < lower < upper < 1e28)
     True
     """
-    return RangePosterior(build_model(response, response_logt, logt), logt_range, prior).interval(
+    return range_posterior(build_model(response, response_logt, logt), logt_range, prior).interval(
         intensity, error, confidence, threads
     )
 
 
-class RangePosterior:
-    """The EM in one range, for one model."""
+def range_posterior(
+    model: Model, logt_range: tuple[float, float], prior: Prior | str | PathLike | None
+) -> "Distribution":
+    """Of the EM in a range."""
+    weights, chosen = range_weights(model.logt, *logt_range), as_prior(prior)
 
-    def __init__(self, model: Model, logt_range: tuple[float, float], prior: Prior | str | PathLike | None) -> None:
-        weights, chosen = range_weights(model.logt, *logt_range), as_prior(prior)
+    def build() -> tuple[Groups, np.ndarray]:
+        ensemble = Ensemble(chosen, model)
+        return ensemble.groups(), ensemble.regression(ensemble.integrals(weights[None], model.logt) ** 0.25, 0.25)
 
-        def build() -> tuple[Groups, np.ndarray]:
-            ensemble = Ensemble(chosen, model)
-            return ensemble.groups(), ensemble.regression(ensemble.integrals(weights[None], model.logt) ** 0.25, 0.25)
+    return Distribution(model, *remembered(build, chosen, model, str(logt_range)), grows_with_em=True)
 
-        self._model, (self._groups, self._table) = model, remembered(build, chosen, model, str(logt_range))
+
+def ratio_posterior(model: Model, responses: np.ndarray) -> "Distribution":
+    """Of the ratio of the intensities in two further channels, whose responses are on the model's temperatures."""
+    prior = Prior.default()
+    ensemble, nodes = Ensemble(prior, model), np.unique(prior.logt.clip(*model.response_logt[[0, -1]]))
+    first, second = ensemble.integrals(forward_matrix(responses, model.response_logt, nodes), nodes)
+    typical = np.median(first / second)
+    # Where either line is all but absent the ratio is wild, and would spoil its group's regression.
+    ratios = (first / second).clip(typical / 30, typical * 30)
+    return Distribution(model, ensemble.groups(), ensemble.regression(ratios[None] ** 0.25, 0), grows_with_em=False)
+
+
+class Distribution:
+    """The posterior of one positive quantity, for one model."""
+
+    def __init__(self, model: Model, groups: Groups, table: np.ndarray, grows_with_em: bool) -> None:
+        self._model, self._groups, self._table, self._grows = model, groups, table, grows_with_em
+
+    def quantiles(
+        self, intensity: ArrayLike, error: ArrayLike, shares: ArrayLike, threads: int | None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        return self._run(intensity, error, np.array(shares, float), 0.0, threads)
 
     def interval(
         self, intensity: ArrayLike, error: ArrayLike, confidence: float, threads: int | None
@@ -135,7 +168,8 @@ class RangePosterior:
             tile = make_tile(model, read_tile(values, span), read_tile(errors, span))
             answers, distances = np.empty((len(found), tile.size)), np.empty(tile.size)
             _distribution(
-                sized(n), self._groups, self._table, model.shot / model.norms, tile.intensity, tile.variance, tile.scale,
+                sized(n), self._groups, self._table, self._grows, model.shot / model.norms, fallible_channels(model),
+                tile.intensity, tile.variance, tile.scale,
                 shares, em, empty_blocks(WIDTH, n * (n + 1) // 2), answers, distances,
             )  # fmt: skip
             size = span.stop - span.start
@@ -175,7 +209,9 @@ def _distribution(
     channels: Channels,
     groups: Groups,
     table: np.ndarray,
+    grows_with_em: bool,
     shot: np.ndarray,
+    fallible: np.ndarray,
     intensity: np.ndarray,
     variances: np.ndarray,
     scales: np.ndarray,
@@ -195,13 +231,15 @@ def _distribution(
     for b in range(len(intensity)):
         scale = load(scales, b * WIDTH)
         read_pixel(block(intensity, b), block(variances, b), scale, shot, pixel, n)
-        store(distances, b * WIDTH, double(weigh(groups, pixel, scale, _NEGLIGIBLE, work, log_ems, weights, n)))
-        kept, top = 0, single(0.0)
+        store(
+            distances, b * WIDTH, double(weigh(groups, fallible, pixel, scale, _NEGLIGIBLE, work, log_ems, weights, n))
+        )
+        kept, top, scale = 0, single(0.0), scale if grows_with_em else lanes(1.0)
         for k in range(count):
             if matters(weights[k]):
-                condition(groups, k, pixel, log_ems[k], work, n)
+                condition(groups, fallible, k, pixel, log_ems[k], work, n)
                 substitute_up(work.factor, work.residual, n)
-                root_em, counted = rough_exp(0.25 * log_ems[k]), weights[k] > 0.0
+                root_em, counted = rough_exp(0.25 * grows_with_em * log_ems[k]), weights[k] > 0.0
                 mean = where(counted, root_em * mean_of(table, k, 0, work.residual, n), 0.0)
                 deviation = where(counted, root_em * sqrt(variance_of(table, k, 0, work, n)), 0.0)
                 weights[kept], means[kept], sharpness[kept] = weights[k], mean, 1.0 / maximum(deviation, 1e-12)

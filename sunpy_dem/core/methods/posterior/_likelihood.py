@@ -5,16 +5,20 @@ An intensity I is Gaussian about the data y, and ln I is Gaussian within a group
 at a point J between them: the residual is r = ln J + y / J - 1 - (mu + a), with the covariance
 S = C + diag(sigma^2 / J^2). The group's evidence is then N(r; S) / prod J. Zero and negative data need no special
 case. Each channel is in units of max(|y|, sigma), which keeps single precision in range.
+
+A fallible channel's likelihood is Gaussian to two sigma, and a power law beyond. That is met by reweighting within
+each group, so a group that contradicts one line can still outweigh a group that is bent to fit it.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
+from ..._forward import Model
 from ..._tile import MISSING
 from ...engine._compile import step
 from ...engine._elementary import rough_exp, rough_log
-from ...engine._linalg import substitute_down, triangle
+from ...engine._linalg import substitute_down, substitute_up, triangle
 from ...engine._simd import (
     Lanes,
     Rows,
@@ -33,9 +37,10 @@ from ._groups import EM_FREEDOM, EM_PRECISION, LOG_EM, LOG_MEAN, LOG_WEIGHT, MEA
 #: Data are implausible if DEMs of the prior, with noise, would be as far from their group less often than this.
 IMPLAUSIBLE = 0.005
 #: Rows that `Pixel` and `Work` need for each channel.
-PIXEL_ROWS, WORK_ROWS = 9, 4
+PIXEL_ROWS, WORK_ROWS = 9, 6
 
 _LEAST_ERROR = 0.003  # Of an intensity. Single precision resolves no less.
+_CORE, _REWEIGHTINGS = 4.0, 4  # The chi-squared at which a fallible channel's tails begin.
 _RANGE = 1e6  # An intensity further than this factor from the data is no better or worse than that.
 _LOG_RANGE = np.log(_RANGE)
 
@@ -68,6 +73,9 @@ class Work(NamedTuple):
     #: r, and then L^-1 r.
     residual: SingleRows
     spare: SingleRows
+    #: The factor by which a fallible channel's variance is widened, and room for finding it.
+    widening: SingleRows
+    solved: SingleRows
     #: S = L D L', with 1 / D on the diagonal.
     factor: SingleRows
 
@@ -82,7 +90,15 @@ def pixel_in(rows: SingleRows, n: int) -> Pixel:
 
 @step
 def work_in(rows: SingleRows, factor: SingleRows, n: int) -> Work:
-    return Work(rows, rows_from(rows, n), rows_from(rows, 2 * n), rows_from(rows, 3 * n), factor)
+    return Work(
+        rows,
+        rows_from(rows, n),
+        rows_from(rows, 2 * n),
+        rows_from(rows, 3 * n),
+        rows_from(rows, 4 * n),
+        rows_from(rows, 5 * n),
+        factor,
+    )
 
 
 @step
@@ -150,9 +166,7 @@ def _factorise_row(covariance: np.ndarray, k: int, work: Work, i: int) -> None:
 
 
 @step
-def condition(groups: Groups, k: int, pixel: Pixel, log_em: Singles, work: Work, n: int) -> None:
-    """Set up and factorise one group's system."""
-    _linearise(groups, k, pixel, log_em, work, n)
+def _factorise(groups: Groups, k: int, work: Work, n: int) -> None:
     if n == 6:  # Written out for AIA, because the loop is too long for LLVM to unroll.
         _factorise_row(groups.covariance, k, work, 0)
         _factorise_row(groups.covariance, k, work, 1)
@@ -163,7 +177,46 @@ def condition(groups: Groups, k: int, pixel: Pixel, log_em: Singles, work: Work,
     else:
         for i in range(n):
             _factorise_row(groups.covariance, k, work, i)
+
+
+@step
+def _reweight(fallible: np.ndarray, work: Work, n: int) -> bool:
+    """Widen each channel that the group's posterior still misses. Returns whether any was changed."""
+    substitute_down(work.factor, work.residual, work.solved, n)
+    substitute_up(work.factor, work.solved, n)
+    changed = False
+    for i in range(n):
+        if fallible[i]:
+            chi2 = work.noise[i] * work.widening[i] * work.solved[i] * work.solved[i]
+            widening = minimum(maximum(chi2 * (1 / _CORE), 1.0), 1e4)
+            moved = abs(widening - work.widening[i]) > 0.1 * widening
+            changed |= any_lane(moved)
+            work.noise[i] = where(moved, work.noise[i] * widening / work.widening[i], work.noise[i])
+            work.widening[i] = where(moved, widening, work.widening[i])
+    return changed
+
+
+@step
+def condition(
+    groups: Groups, fallible: np.ndarray, k: int, pixel: Pixel, log_em: Singles, work: Work, n: int
+) -> Singles:
+    """Set up and factorise one group's system. Returns what its reweighting costs, as a chi-squared."""
+    _linearise(groups, k, pixel, log_em, work, n)
+    cost = single(0.0)
+    if len(fallible):
+        for i in range(n):
+            work.widening[i] = 1.0
+        for attempt in range(_REWEIGHTINGS + 1):
+            for i in range(n):
+                _factorise_row(groups.covariance, k, work, i)
+            if attempt == _REWEIGHTINGS or not _reweight(fallible, work, n):
+                break
+        for i in range(n):  # The determinant has one such term already.
+            cost += (_CORE - 1) * rough_log(work.widening[i])
+    else:
+        _factorise(groups, k, work, n)
     substitute_down(work.factor, work.residual, work.residual, n)
+    return cost
 
 
 @step
@@ -190,6 +243,7 @@ def _log_determinant(work: Work, n: int) -> Singles:
 @step
 def weigh(
     groups: Groups,
+    fallible: np.ndarray,
     pixel: Pixel,
     scale: Lanes,
     least: float,
@@ -208,11 +262,11 @@ def weigh(
         log_ems[k] = _first_log_em(groups, k, pixel, n)
     best, far = single(-1e37), rows_from(weights, count)
     for k in range(count):
-        condition(groups, k, pixel, log_ems[k], work, n)
+        cost = condition(groups, fallible, k, pixel, log_ems[k], work, n)
         far[k] = minimum(distance(work.residual, work, n), 1e30)
         offset = log_ems[k] + log_scale - groups.levels[k, LOG_EM]
         unusual = (EM_FREEDOM + 1) * rough_log(1.0 + offset * offset * groups.levels[k, EM_PRECISION])
-        weights[k] = groups.levels[k, LOG_WEIGHT] - 0.5 * (far[k] + _log_determinant(work, n) + unusual)
+        weights[k] = groups.levels[k, LOG_WEIGHT] - 0.5 * (far[k] + _log_determinant(work, n) + unusual + cost)
         best = maximum(weights[k], best)
     total = typical = single(0.0)
     for k in range(count):
@@ -245,3 +299,9 @@ def variance_of(table: np.ndarray, k: int, quantity: int, work: Work, n: int) ->
         work.spare[i] = table[k, quantity, i]
     substitute_down(work.factor, work.spare, work.spare, n)
     return maximum(table[k, quantity, n + 1] - distance(work.spare, work, n), 0.0)
+
+
+def fallible_channels(model: Model, robust: bool | None = None) -> np.ndarray:
+    """For the kernels: empty if there are none."""
+    fallible = model.fallible if robust is None else np.full(len(model.fallible), bool(robust))
+    return fallible if fallible.any() else fallible[:0]

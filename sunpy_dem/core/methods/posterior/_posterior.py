@@ -54,6 +54,7 @@ from ._likelihood import (
     WORK_ROWS,
     Work,
     condition,
+    fallible_channels,
     matters,
     mean_of,
     pixel_in,
@@ -66,6 +67,8 @@ from ._likelihood import (
 _NEGLIGIBLE = 0.003  # Of the likeliest group's probability.
 _TILT = 0.25  # Changing the whole DEM by this share costs as much as missing one intensity by a sigma.
 _OUTSIDE_STEP = 0.15
+#: If a greater share of the channels is discounted, it is the DEM that is in doubt.
+MOST_DOUBTED = 0.25
 
 
 class _Tables(NamedTuple):
@@ -82,9 +85,13 @@ class Posterior(Method):
     has_errors = True
     prior: Prior
 
-    def __init__(self, model: Model, *, prior: Prior | str | PathLike | None = None) -> None:
+    def __init__(
+        self, model: Model, *, prior: Prior | str | PathLike | None = None, robust: bool | None = None
+    ) -> None:
         self.prior = as_prior(prior)
-        self.settings = {"prior": self.prior.label}
+        self.settings = {"prior": self.prior.label} | ({} if robust is None else {"robust": bool(robust)})
+        self._fallible = fallible_channels(model, robust)
+        self.has_trust = len(self._fallible) > 0
         self.outside = _outside_nodes(model, self.prior)
         self._tables = remembered(lambda: _tables(self.prior, model, self.outside), self.prior, model, "DEM")
         self.record = {"prior_width": self._tables.prior_width}
@@ -100,13 +107,16 @@ class Posterior(Method):
     def __call__(self, tile: Tile, cube: bool = True) -> Fit:
         dem = empty_blocks(tile.size, len(self._tilts))
         errors = empty_blocks(tile.size, NODE_ERRORS + cube * len(self._weights))
-        distances = np.empty(tile.size)
+        distances, trust = np.empty(tile.size), empty_blocks(tile.size * self.has_trust, len(self._channels))
         _estimate(
             self._channels, self._tables.groups, self._tables.quantities, self._forward, self._tilts, self._outer,
-            self._weights, self._shot, tile.intensity, tile.variance, tile.scale,
-            empty_blocks(2 * WIDTH, 6 * len(self._outer)), dem, errors, distances,
+            self._weights, self._shot, self._fallible, tile.intensity, tile.variance, tile.scale,
+            empty_blocks(2 * WIDTH, 6 * len(self._outer)), dem, errors, trust, distances,
         )  # fmt: skip
-        return Fit(dem, np.ones(tile.size, bool), errors=errors, implausible=~(distances <= self._limits[tile.used]))
+        implausible = ~(distances <= self._limits[tile.used])
+        if self.has_trust:
+            implausible |= (trust < 0.5).sum(axis=1).ravel() > MOST_DOUBTED * tile.used
+        return Fit(dem, np.ones(tile.size, bool), errors=errors, implausible=implausible, trust=trust)
 
 
 def _tables(prior: Prior, model: Model, outside: np.ndarray) -> _Tables:
@@ -201,12 +211,14 @@ def _estimate(
     outer: np.ndarray,
     node_weights: np.ndarray,
     shot: np.ndarray,
+    fallible: np.ndarray,
     intensity: np.ndarray,
     variances: np.ndarray,
     scales: np.ndarray,
     matrices: np.ndarray,
     dems: np.ndarray,
     errors: np.ndarray,
+    trusts: np.ndarray,
     distances: np.ndarray,
 ) -> None:
     n, (count, quantities, _), with_errors = size_of(channels), table.shape, errors.shape[1]
@@ -219,22 +231,27 @@ def _estimate(
         single_scratch(n),
         scratch(n),
     )
+    trust, widened = single_scratch(n), scratch(n)
     means, squares = single_scratch(quantities), single_scratch(quantities)
     for b in range(len(intensity)):
         data, variance, scale = block(intensity, b), block(variances, b), load(scales, b * WIDTH)
         read_pixel(data, variance, scale, shot, pixel, n)
-        store(distances, b * WIDTH, double(weigh(groups, pixel, scale, _NEGLIGIBLE, work, log_ems, weights, n)))
+        store(
+            distances, b * WIDTH, double(weigh(groups, fallible, pixel, scale, _NEGLIGIBLE, work, log_ems, weights, n))
+        )
 
         for quantity in range(quantities):
             means[quantity] = squares[quantity] = 0.0
         for i in range(n):
-            shortfall[i] = 0.0
+            shortfall[i] = trust[i] = 0.0
         for k in range(count):
             if matters(weights[k]):
-                condition(groups, k, pixel, log_ems[k], work, n)
+                condition(groups, fallible, k, pixel, log_ems[k], work, n)
                 substitute_up(work.factor, work.residual, n)
                 for i in range(n):  # A group that a pixel ignores must add nothing to it, even by overflowing.
                     work.residual[i] = where(weights[k] > 0.0, work.residual[i], 0.0)
+                for i in range(len(fallible)):
+                    trust[i] += weights[k] / work.widening[i]
                 _add_intensities(weights[k], work, shortfall, n)
                 _add_group(table, k, weights[k], log_ems[k], work, means, squares, with_errors, n)
 
@@ -247,7 +264,11 @@ def _estimate(
             dem[node] = _fourth_power(means[NODE_ERRORS + node])
         for i in range(n):
             wanted[i] = data[i] - double(shortfall[i] / pixel.inverse_unit[i])
-        _tilt(forward, tilts, outer, node_weights, wanted, variance, matrices, dem, n)
+            widened[i] = variance[i]
+        for i in range(len(fallible)):
+            block(trusts, b)[i] = double(trust[i])
+            widened[i] /= double(trust[i])
+        _tilt(forward, tilts, outer, node_weights, wanted, widened, matrices, dem, n)
 
 
 @step
