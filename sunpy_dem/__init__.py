@@ -9,6 +9,7 @@ from ._version import __version__
 if TYPE_CHECKING:
     from .adapters._combine import combine
     from .adapters._registry import register
+    from .adapters._time_average import average_stacks
     from .adapters.aia._aia import from_aia
     from .adapters.eis._eis import from_eis
     from .adapters.eis._fitting import fit_lines
@@ -21,7 +22,8 @@ if TYPE_CHECKING:
     from .inversion._invert import invert
     from .io._files import load
     from .response import TemperatureResponse
-    from .series._series import DEMSeries, invert_series
+    from .series._invert import invert_series
+    from .series._series import DEMSeries, load_series
 
 __all__ = [
     "DEMResult",
@@ -33,6 +35,7 @@ __all__ = [
     "Prior",
     "TemperatureResponse",
     "__version__",
+    "average_stacks",
     "combine",
     "fit_lines",
     "from_aia",
@@ -42,6 +45,7 @@ __all__ = [
     "invert",
     "invert_series",
     "load",
+    "load_series",
     "register",
 ]
 
@@ -61,7 +65,9 @@ _HOMES = {
     "from_maps": ".adapters.imager._maps",
     "from_xrt": ".adapters.xrt._xrt",
     "invert": ".inversion._invert",
-    "invert_series": ".series._series",
+    "invert_series": ".series._invert",
+    "load_series": ".series._series",
+    "average_stacks": ".adapters._time_average",
     "load": ".io._files",
     "register": ".adapters._registry",
 }

@@ -163,7 +163,11 @@ def assert_same_place(one, other):
 
 def line_maps(shape=(14, 9), lines=FIVE_LINES, **options):
     """The same as Maps, as eispac writes them."""
-    header = dict(sky_header(shape, **{"scale": (2, 1)} | options)) | {"instrume": "EIS", "bunit": "erg / (cm2 s sr)"}
+    header = dict(sky_header(shape, **{"scale": (2, 1)} | options)) | {
+        "instrume": "EIS",
+        "measrmnt": "intensity",
+        "bunit": "erg / (cm2 s sr)",
+    }
     return [
         sunpy.map.Map(cube.data, header | {"line_id": line}, uncertainty=cube.uncertainty)
         for line, cube in line_cubes(shape, lines, **options).items()

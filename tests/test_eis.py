@@ -159,7 +159,7 @@ def test_real_raster_with_the_papers_five_lines(align):
 
 
 def test_real_raster_with_every_line():
-    with pytest.warns(DEMWarning, match="no uncertainties|blended"):
+    with pytest.warns(DEMWarning, match="no uncertainties|blended|mostly noise|most of the misfit"):
         result = sunpy_dem.invert(shared("data/eis/2014-02-02_raster"))
     assert len(result.meta["channels"]) == 27
     assert 2e6 < np.nanmedian(result.emwmt.data) < 4e6

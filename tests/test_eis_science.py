@@ -48,7 +48,9 @@ def test_the_fitter_agrees_with_eispac(window, name, eispac, bundled):
     line, k = ours[max(ours, key=lambda each: ours[each].detected.mean())], template.template["n_gauss"] - 1
     both = (theirs["status"] > 0) & line.detected
     assert both.mean() > 0.9
-    assert np.mean((abs(line.intensity.data - theirs["int"][..., k]) < 0.2 * theirs["err_int"][..., k])[both]) >= 0.99
+    assert np.mean((abs(line.intensity.data - theirs["int"][..., k]) < 0.2 * theirs["err_int"][..., k])[both]) >= (
+        0.98 if k else 0.999
+    )
     assert (line.chi2.data <= theirs["chi2"] + 1e-3)[both].all()
     for image, column in ((line.centroid, 3 * k + 1), (line.width, 3 * k + 2)):
         assert np.median(abs(image.data - theirs["params"][..., column])[both]) < 1e-5

@@ -41,6 +41,8 @@ def _add_inversion_options(parser: argparse.ArgumentParser) -> None:
         choices=("yes", "no"),
         help="whether the values are per second; default: by the header and the values",
     )
+    image("--bin", type=int, default=1, metavar="N", help="take means of N x N pixels")
+    image("--pool", action="store_true", help="average faint channels over like neighbours")
     image("--saturation", type=float, metavar="DN", help="the raw counts from which a pixel is saturated")
 
 
@@ -76,6 +78,8 @@ def make_parser() -> argparse.ArgumentParser:
     batch.add_argument(
         "--window", type=float, default=30, metavar="SECONDS", help="the longest span of a set; default: 30"
     )
+    batch.add_argument("--average", type=int, default=1, metavar="N", help="average N sets into each frame")
+    batch.add_argument("--fill-saturated", action="store_true", help="from the neighbouring short exposures")
     batch.add_argument("--scheduler", metavar="ADDRESS", help="a dask.distributed scheduler")
     _add_inversion_options(batch)
 
@@ -86,6 +90,13 @@ def make_parser() -> argparse.ArgumentParser:
     )
     plot.add_argument("--explore", action="store_true", help="open a window in which a click shows that pixel's DEM")
     plot.add_argument("--overwrite", action="store_true", help="replace an existing picture")
+
+    movie = command("movie", "Make a movie of a batch's folder: of temperature and EM, or of the EM in a range.")
+    movie.add_argument("folder", type=Path, metavar="FOLDER")
+    movie.add_argument("-o", "--out", type=Path, required=True, help="a .gif file, or .mp4 with ffmpeg")
+    movie.add_argument("--range", nargs=2, type=float, default=(None, None), metavar=("LOW", "HIGH"), help="in log10 T")
+    movie.add_argument("--fps", type=float, default=5, help="frames a second; default: 5")
+    movie.add_argument("--overwrite", action="store_true", help="replace an existing movie")
 
     validate = command("validate", "Repeat the tests of Plowman, Kankelborg & Martens (2013), section 3.")
     validate.add_argument("--method", choices=_METHODS, default="exact", help="default: exact")

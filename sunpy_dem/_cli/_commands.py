@@ -14,13 +14,16 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from .._types import Record
+from ..adapters._dispatch import as_stack
 from ..adapters._registry import instruments
 from ..core.engine._threads import whole_number
 from ..data import aia_sample
 from ..inversion import _invert as inversion
 from ..io._atomic import atomic, require_writable
-from ..io._files import load
-from ..visualization import DEMExplorer
+from ..io._files import is_fits, load
+from ..series._frames import reduced
+from ..series._series import load_series
+from ..visualization import DEMExplorer, save_movie
 
 
 def _given(options: Namespace, *names: str) -> Record:
@@ -76,19 +79,23 @@ def demo(options: Namespace) -> None:
 
 
 def invert(options: Namespace) -> None:
-    result = inversion.invert(options.files, **_inversion_options(options), **_calibration(options))
+    chosen = _inversion_options(options)
+    is_fits(options.out)
+    require_writable(options.out, options.overwrite)
+    size, stack = whole_number(options.bin, "--bin", 1), as_stack(options.files, options.threads, _calibration(options))
+    result = inversion.invert(reduced(stack, size, options.pool, options.threads), **chosen)
     if not options.quiet:
         print(f"{result}\nWrote {options.out}")
 
 
 def batch(options: Namespace) -> int:
-    from ..series._series import invert_series
+    from ..series._invert import invert_series
 
     series = invert_series(
         options.files,
         calibration=_calibration(options),
         window=options.window * u.s,
-        **_given(options, "track", "scheduler"),
+        **_given(options, "track", "scheduler", "average", "bin", "pool", "fill_saturated"),
         **_inversion_options(options),
     )
     for source, reason, failed in series.skipped:
@@ -114,6 +121,12 @@ def plot(options: Namespace) -> None:
         require_writable(picture, options.overwrite)
         _save_figure(result.peek(show=False), picture, options.overwrite)
         print(f"Wrote {picture}")
+
+
+def movie(options: Namespace) -> None:
+    mpl.use("agg")
+    save_movie(load_series(options.folder), options.out, *options.range, fps=options.fps, overwrite=options.overwrite)
+    print(f"Wrote {options.out}")
 
 
 def validate(options: Namespace) -> None:

@@ -76,6 +76,32 @@ class Placement:
         else:
             resample(intensity, noise, self.mesh, self.spacing, self.box, self.independent(oversampling), out, threads)
 
+    def apply_exactly(
+        self,
+        intensity: np.ndarray,
+        noise: np.ndarray,
+        out: tuple[np.ndarray, np.ndarray],
+        oversampling: float,
+        threads: int | None,
+    ) -> float:
+        """`apply`, with the noise that each interpolated pixel really has. Returns the new oversampling."""
+        self.apply(intensity, noise, out, oversampling, threads)
+        if self.mesh is None or oversampling > 1 or self.box != (1, 1) or not np.isfinite(out[1]).any():
+            return self.oversampling(oversampling)
+        before = np.nanmean(out[1] ** 2)
+        resample(intensity, noise, self.mesh, self.spacing, self.box, 1, out, threads, propagate=True)
+        return self.oversampling(oversampling) * float(before / np.nanmean(out[1] ** 2))
+
+    def limits(self, intensity: np.ndarray, limits: np.ndarray, placed: np.ndarray, threads: int | None) -> np.ndarray:
+        """Lower limits for the ``placed`` pixels that are missing only because they touch saturated ones."""
+        if self.mesh is None:
+            return limits
+        if not limits.any():
+            return np.zeros(placed.shape, limits.dtype)
+        least, spare = np.empty((2, *placed.shape), limits.dtype.type)
+        self.apply(np.where(limits > 0, limits, intensity), np.zeros(limits.shape), (least, spare), threads=threads)
+        return np.where(np.isnan(placed) & (least > 0), least, 0)
+
 
 def place(source: Grid, target: Grid, name: str, align: str = "auto", *, rotate: bool = False) -> Placement:
     """Compare two grids by their WCS. With ``rotate``, follow the solar surface from one time to the other."""

@@ -8,7 +8,7 @@ from astropy.wcs import WCS
 
 from .._exceptions import recording, warn
 from ..containers._grid import Grid, grid_of
-from ..containers._stack import MAP_LAYERS, IntensityStack, Traits, new_stack, stack_arrays, traits_of
+from ..containers._stack import MAP_LAYERS, IntensityStack, Traits, lower_limits, new_stack, stack_arrays, traits_of
 from ..core.engine._memory import require_memory
 from ..response._response import joined
 from ._alignment import Placement, place
@@ -69,10 +69,16 @@ def combine(
 
     meta = {key: value for stack in stacks for key, value in stack.meta.items()}
     meta |= {"calibration": calibration, "warnings": [w for s in stacks for w in s.meta.get("warnings", [])] + warnings}
-    layers = {}
+    layers: dict[str, np.ndarray] = {}
+    for index, (stack, own) in enumerate((one, row) for one in stacks for row in range(len(one.channels))):
+        if (limits := lower_limits(stack)) is not None:
+            found = each[index].limits(
+                np.asarray(stack.intensity[own]), np.asarray(limits[own]), intensity[index], threads
+            )
+            layers.setdefault("lower_limit", np.zeros(intensity.shape))[index] = found
     for stack, placement in zip(stacks, placements, strict=True):
         if "density" in (arrays := stack_arrays(stack)):
-            layers = {name: np.empty(target.shape) for name in MAP_LAYERS}
+            layers |= {name: np.empty(target.shape) for name in MAP_LAYERS}
             placement.apply(
                 arrays["density"],
                 arrays["density_error"],

@@ -21,18 +21,22 @@ def resample(
     independent: float,
     out: tuple[np.ndarray, np.ndarray],
     threads: int | None,
+    propagate: bool = False,
 ) -> None:
     """
     Average over a box around each new pixel, weighting old pixels by their overlap with it.
 
     A box of one pixel makes that bilinear interpolation. ``mesh`` (2, row, column) holds the old x and y
     of every ``spacing``-th new pixel, and the mapping is affine in between. The variance is averaged
-    like the intensity, then divided by the number of ``independent`` values in a box.
+    like the intensity, then divided by the number of ``independent`` values in a box. That leaves
+    interpolated pixels right for later averaging. With ``propagate``, each has its own, smaller variance instead.
     """
     source = [np.ascontiguousarray(array, dtype=out[0].dtype) for array in (intensity, noise)]
 
     def work(rows: slice) -> None:
-        _resample_rows(source[0], source[1], mesh, spacing, *box, 1 / independent, rows.start, rows.stop, *out)
+        _resample_rows(
+            source[0], source[1], mesh, spacing, *box, 1 / independent, propagate, rows.start, rows.stop, *out
+        )
 
     for_each(work, spans(len(out[0]), 64), threads)
 
@@ -57,7 +61,7 @@ def _box_sums(
 
 
 @step
-def _bilinear(intensity: np.ndarray, noise: np.ndarray, x: float, y: float) -> tuple[float, float]:
+def _bilinear(intensity: np.ndarray, noise: np.ndarray, x: float, y: float, propagate: bool) -> tuple[float, float]:
     """The same for a box of one pixel that is inside the image. NaN if it touches a bad pixel."""
     column, row = np.uintp(x), np.uintp(y)
     across, up = x - column, y - row
@@ -67,7 +71,7 @@ def _bilinear(intensity: np.ndarray, noise: np.ndarray, x: float, y: float) -> t
             at = (row + np.uintp(j), column + np.uintp(i))
             weight = (up if j else 1 - up) * (across if i else 1 - across)
             total += weight * intensity[at]
-            variance += weight * noise[at] * noise[at] if noise[at] >= 0 else np.nan
+            variance += weight * (weight if propagate else 1.0) * noise[at] * noise[at] if noise[at] >= 0 else np.nan
     return total, variance
 
 
@@ -80,6 +84,7 @@ def _resample_rows(
     width: float,
     height: float,
     variance_factor: float,
+    propagate: bool,
     first: int,
     stop: int,
     new_intensity: np.ndarray,
@@ -97,7 +102,7 @@ def _resample_rows(
                 x, y = (x0 + offset * x_step, y0 + offset * y_step) if offset else (x0, y0)
                 value = variance = np.nan
                 if interpolating and 0 <= x < columns - 1 and 0 <= y < rows - 1:
-                    value, variance = _bilinear(intensity, noise, x, y)
+                    value, variance = _bilinear(intensity, noise, x, y, propagate)
                 if not abs(value) + variance < np.inf:
                     value = variance = np.nan
                     if -1 < x < columns and -1 < y < rows:

@@ -14,7 +14,7 @@ from ..adapters._dispatch import as_stack
 from ..containers._grid import grid_of
 from ..containers._maps import as_map
 from ..containers._result import DEMResult, prior_of, require_stack
-from ..containers._stack import IntensityStack
+from ..containers._stack import IntensityStack, lower_limits
 from ..core import Prior
 from ..core._forward import checked_grid
 from ..core.methods.posterior._interval import Distribution, range_posterior
@@ -55,15 +55,23 @@ def _question(
     return _Question(stack if region is None else average_region(stack, region), checked_grid(logt), limits)
 
 
+def prior_for(result: DEMResult, given: Prior | str | PathLike | None) -> Prior | str | PathLike | None:
+    prior = given or prior_of(result)
+    if prior is None and (used := result.meta["settings"]["prior"]) != Prior.default().label:
+        raise ValueError(
+            f"This result was made with the prior {used}, which files do not hold. Pass it as prior=, or invert "
+            "result.stack again with it."
+        )
+    return prior
+
+
 def _posterior(
     data: Inputs, question: _Question, prior: Prior | str | PathLike | None, response_error: PerChannel | None
 ) -> tuple[Distribution, IntensityStack]:
     """A result of ``method="posterior"`` brings its own prior and its own error of the response."""
     stack = question.stack
     if isinstance(data, DEMResult) and data.meta["method"] == "posterior":
-        prior, response_error = prior or prior_of(data), 0.0 if response_error is None else response_error
-        if prior is None and (used := data.meta["settings"]["prior"]) != Prior.default().label:
-            raise ValueError(f"This result was made with the prior {used}, which files do not hold. Pass it as prior=.")
+        prior, response_error = prior_for(data, prior), 0.0 if response_error is None else response_error
     stack = with_response_error(stack, "posterior", response_error)
     return range_posterior(model_for(stack, question.logt), question.limits, prior), stack
 
@@ -119,7 +127,7 @@ def em_interval(
     """
     question = _question(data, low, high, region, logt, threads)
     posterior, stack = _posterior(data, question, prior, response_error)
-    lower, upper, flags = posterior.interval(stack.intensity, stack.error, confidence, threads)
+    lower, upper, flags = posterior.interval(stack.intensity, stack.error, confidence, threads, lower_limits(stack))
     return (
         question.as_map(lower, "Lower EM", CONFID=confidence),
         question.as_map(upper, "Upper EM", CONFID=confidence),
@@ -174,7 +182,9 @@ def em_probability(
         raise ValueError(f"above must be one positive emission measure, such as 1e27 * u.cm**-5, not {above}.")
     question = _question(data, low, high, region, logt, threads)
     posterior, stack = _posterior(data, question, prior, response_error)
-    probability, flags = posterior.probability_above(stack.intensity, stack.error, float(em), threads)
+    probability, flags = posterior.probability_above(
+        stack.intensity, stack.error, float(em), threads, lower_limits(stack)
+    )
     return question.as_map(
         probability, f"Chance of EM above {em:.3g} cm-5", u.one, "share", EMABOVE=float(em)
     ), question.as_flags(flags)

@@ -2,12 +2,11 @@
 
 import astropy.units as u
 import numpy as np
-from astropy.nddata import StdDevUncertainty
 
 from .._exceptions import warn
 from .._types import Image
 from ..containers._grid import grid_of
-from ..containers._maps import as_map
+from ..containers._maps import as_map, with_error
 from ..containers._result import DEMResult, require_stack
 from ..containers._stack import IntensityStack
 from ..core import Flag
@@ -24,7 +23,7 @@ from ._regions import check_is_stack
 
 def fip_bias(
     stack: IntensityStack | DEMResult, low: str, high: str, *, abundance: str | None = None, threads: int | None = None
-) -> "Image | tuple[u.Quantity, u.Quantity]":
+) -> Image:
     r"""
     The abundance of one line's element over another's, relative to the photosphere.
 
@@ -48,10 +47,9 @@ def fip_bias(
 
     Returns
     -------
-    Map
+    Map or `~astropy.units.Quantity`
         Its ``uncertainty`` is one sigma from the two lines' errors and the DEM's, and leaves out their atomic
-        data's. NaN where a line is missing or below two sigma, or no DEM fits. For a stack that is not an image,
-        a Quantity and its error.
+        data's. NaN where a line is missing or below two sigma, or no DEM fits.
 
     See Also
     --------
@@ -65,7 +63,7 @@ def fip_bias(
     >>> logt = np.linspace(5.5, 7, 31)
     >>> dem = analysis.log_normal(logt, 6.2, 0.15, 1e28)
     >>> stack = analysis.simulate(dem, logt, response.eis_response(lines), noise=False)
-    >>> bias, error = analysis.fip_bias(stack, "Si X 258.375", "S X 264.233")
+    >>> bias = analysis.fip_bias(stack, "Si X 258.375", "S X 264.233")
     >>> bool(2.5 < bias < 3)
     True
     """
@@ -107,11 +105,8 @@ def fip_bias(
         good = (intensity > 2 * np.asarray(stack.noise)[rows]).all(axis=0) & (flags & Flag.POOR_FIT == 0)
         bias = np.where(good, intensity[0] / intensity[1] / expected * built_in[0] / built_in[1], np.nan)
         sigma = bias * np.sqrt(((error / intensity) ** 2).sum(axis=0) + ((upper - lower) / 2 / expected) ** 2)
-    if not grid_of(stack).is_sky:
-        return bias * u.one, sigma * u.one
-    image = as_map(bias, grid_of(stack), u.one, f"FIP bias, {pair[0].ion} / {pair[1].ion}", "bias", ABUND=known)
-    image.uncertainty = StdDevUncertainty(sigma)
-    return image
+    title = f"FIP bias, {pair[0].ion} / {pair[1].ion}"
+    return with_error(as_map(bias, grid_of(stack), u.one, title, "bias", ABUND=known), sigma)
 
 
 def _over_photospheric(element: str, abundance: str) -> float:

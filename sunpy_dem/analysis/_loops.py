@@ -191,8 +191,13 @@ def electron_density(result: DEMResult, width: u.Quantity, *, filling_factor: fl
     `~astropy.units.Quantity` or Map
         In cm-3.
     """
-    if not isinstance(width, u.Quantity) or not (width.value > 0).all() or not 0 < filling_factor <= 1:
-        raise ValueError("width must be a positive length or angle, and filling_factor between 0 and 1.")
-    depth = width.to_value(u.rad) * u.au if width.unit.is_equivalent(u.rad) else width
-    squared = solution_of(result).total_em / (HYDROGEN_PER_ELECTRON * filling_factor * depth.to_value(u.cm))
+    squared = solution_of(result).total_em / (HYDROGEN_PER_ELECTRON * depth_in_cm(width, filling_factor))
     return as_map(np.sqrt(squared), grid_of(result), u.cm**-3, "Electron density")
+
+
+def depth_in_cm(depth: u.Quantity, filling_factor: float) -> float | np.ndarray:
+    """The length along the line of sight that emits."""
+    usable = isinstance(depth, u.Quantity) and depth.unit.is_equivalent((u.cm, u.rad)) and (depth.value > 0).all()
+    if not usable or not 0 < filling_factor <= 1:
+        raise ValueError("The depth or width must be a positive length or angle, and filling_factor between 0 and 1.")
+    return filling_factor * (depth.to_value(u.rad) * u.au if depth.unit.is_equivalent(u.rad) else depth).to_value(u.cm)

@@ -6,8 +6,9 @@ from matplotlib.path import Path
 
 from .._exceptions import recording, warn
 from .._types import Region
+from ..containers._averaging import averaged
 from ..containers._grid import Grid, grid_of
-from ..containers._stack import IntensityStack, traits_of, with_arrays
+from ..containers._stack import IntensityStack, stack_arrays, traits_of, with_arrays
 
 
 def check_is_stack(stack: object) -> None:
@@ -54,8 +55,8 @@ def _mask_from_coordinates(grid: Grid, coordinates: SkyCoord) -> np.ndarray:
     return mask
 
 
-def _average(stack: IntensityStack, mask: np.ndarray) -> tuple[np.ndarray, np.ndarray, int]:
-    """The mean, its noise, and the number of pixels. All channels are averaged over the same pixels."""
+def _average(stack: IntensityStack, mask: np.ndarray) -> tuple[dict[str, np.ndarray], int]:
+    """The means of its arrays, and the number of pixels. All channels are averaged over the same pixels."""
     values, noise = (np.asarray(array)[:, mask].astype(float) for array in (stack.intensity, stack.noise))
     good = np.isfinite(values) & np.isfinite(noise) & (noise >= 0)
     kept = good.mean(axis=1) >= 0.5
@@ -70,10 +71,16 @@ def _average(stack: IntensityStack, mask: np.ndarray) -> tuple[np.ndarray, np.nd
             f"Leaving out {np.count_nonzero(~shared)} of the region's {shared.size} pixels, which lack a channel. "
             "To keep them, leave that channel out with stack.select."
         )
-    independent = np.maximum(1, shared.sum() / traits_of(stack).oversampling)
     with np.errstate(all="ignore"):
-        mean, variance = values[:, shared].mean(axis=1), (noise[:, shared] ** 2).mean(axis=1) / independent
-    return np.where(kept, mean, np.nan), np.where(kept, np.sqrt(variance), np.nan), int(shared.sum())
+        inside = {
+            name: np.asarray(array)[..., mask].astype(float)[..., shared] for name, array in stack_arrays(stack).items()
+        }
+        means = averaged(
+            inside, lambda array: array.mean(axis=-1), max(int(shared.sum()), 1), traits_of(stack).oversampling
+        )
+    for name in ("intensity", "noise"):
+        means[name] = np.where(kept, means[name], np.nan)
+    return means, int(shared.sum())
 
 
 def average_region(stack: IntensityStack, region: Region, background: "Region | None" = None) -> IntensityStack:
@@ -99,16 +106,19 @@ def average_region(stack: IntensityStack, region: Region, background: "Region | 
     check_is_stack(stack)
     mask = region_mask(grid_of(stack), region)
     with recording() as warnings:
-        mean, noise, pixels = _average(stack, mask)
+        means, pixels = _average(stack, mask)
         record = {"pixels": pixels}
         if background is not None:
             behind = region_mask(grid_of(stack), background)
             if (behind & mask).any():
                 raise ValueError("The background overlaps the region. Choose pixels outside it.")
-            level, level_noise, record["background_pixels"] = _average(stack, behind)
-            mean, noise = mean - level, np.hypot(noise, level_noise)
+            level, record["background_pixels"] = _average(stack, behind)
+            means = {
+                "intensity": means["intensity"] - level["intensity"],
+                "noise": np.hypot(means["noise"], level["noise"]),
+            }
     traits = traits_of(stack)
     # A difference's noise is not that of its own counts.
     traits = traits.averaged(np.maximum(1, pixels / traits.oversampling) if background is None else np.inf)
     messages = stack.meta.get("warnings", []) + warnings
-    return with_arrays(stack, {"intensity": mean, "noise": noise}, Grid(()), traits, region=record, warnings=messages)
+    return with_arrays(stack, means, Grid(()), traits, region=record, warnings=messages)

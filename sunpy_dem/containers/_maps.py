@@ -33,10 +33,12 @@ class _TypicalLog(LogNorm):
     """It finds its limits when it is drawn. sunpy refuses ``vmin`` for a scale that already has them."""
 
     percentiles = (1, 99.8)
+    #: In place of the data's own, for Maps that are to be compared.
+    limits: tuple[float, float] | None = None
 
     def autoscale_None(self, values: ArrayLike) -> None:
         if not self.scaled():
-            low, high = log_limits(np.ma.filled(np.ma.asarray(values, float), np.nan), self.percentiles)
+            low, high = self.limits or log_limits(np.ma.filled(np.ma.asarray(values, float), np.nan), self.percentiles)
             super().autoscale_None(np.array([min(low, (self.vmax or np.inf) / 2), max(high, 2 * (self.vmin or 0))]))
 
 
@@ -101,3 +103,9 @@ def as_cube(
     if uncertainty is not None:
         uncertainty._array = error  # noqa: SLF001 - The public setter would compute a Dask array.
     return NDCube(data, wcs=wcs, unit=unit, meta=meta, uncertainty=uncertainty, mask=mask)
+
+
+def with_error(image: Image, error: np.ndarray | None) -> Image:
+    """A Map or Quantity with an ``uncertainty``, whose ``array`` is one sigma in the same unit."""
+    image.uncertainty = None if error is None else StdDevUncertainty(error, unit=image.unit)
+    return image

@@ -1,6 +1,7 @@
 """Calibrated intensities on one grid: what adapters make, and what the solver takes."""
 
 import copy
+import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields
 from typing import Self
@@ -12,9 +13,13 @@ from astropy.wcs import WCS
 from numpy.typing import ArrayLike
 
 from .._types import Array, PerChannel, Record
+from ..core._pooling import RADIUS, pooled
+from ..core.engine._memory import require_memory
+from ..core.engine._threads import whole_number
 from ..response._labels import find_channel, shares_by_channel
 from ..response._response import TemperatureResponse
 from ..response._units import EM_UNIT, conversion
+from ._averaging import averaged
 from ._grid import Grid, OnGrid, PixelIndex
 
 
@@ -167,6 +172,92 @@ class IntensityStack(OnGrid):
             self.intensity[rows], self.noise[rows], response, self._grid, self._traits.select(rows), self.meta, layers
         )
 
+    def binned(self, size: int | tuple[int, int]) -> "IntensityStack":
+        """
+        The means of ``size`` x ``size`` pixels, or of (rows, columns), with their errors and WCS.
+
+        Rows and columns that are left over at the top and the right are dropped. A bin with a missing pixel
+        is missing, and one with a saturated pixel is a lower limit.
+
+        See Also
+        --------
+        pooled, sunpy_dem.average_stacks
+
+        Examples
+        --------
+        >>> stack.binned(4).intensity.shape
+        (6, 40, 55)
+        """
+        old = self._grid.shape
+        steps = [
+            whole_number(each, "size", 1) for each in (size if isinstance(size, tuple | list) else [size] * len(old))
+        ]
+        if (
+            not old
+            or len(steps) != len(old)
+            or not all(shape := tuple(a // b for a, b in zip(old, steps, strict=True)))
+        ):
+            raise ValueError(f"Pixels of shape {old} cannot be put in bins of {size}. Choose smaller bins.")
+        whole = tuple(slice(count * step) for count, step in zip(shape, steps, strict=True))
+
+        def mean(array: Array) -> Array:
+            blocks = array[..., *whole].reshape(
+                *array.shape[: -len(old)], *np.transpose([shape, steps]).ravel().tolist()
+            )
+            return blocks.mean(axis=tuple(range(-1, -2 * len(old), -2)))
+
+        pixels, traits = math.prod(steps), self._traits
+        arrays = averaged(stack_arrays(self), mean, pixels, traits.oversampling)
+        grid = self._grid.regridded(shape, [(step - 1) / 2 for step in steps], steps)
+        traits = traits.averaged(
+            np.maximum(1, pixels / traits.oversampling), np.maximum(1, traits.oversampling / pixels)
+        )
+        return with_arrays(self, arrays, grid, traits, binned=(np.array(steps) * self.meta.get("binned", 1)).tolist())
+
+    def pooled(self, snr: float = 28.0, *, threads: int | None = None) -> "IntensityStack":
+        """
+        Each channel averaged only as far as its noise demands, and only over neighbours that look alike.
+
+        The grid is the same. Bright pixels and missing ones are unchanged, and edges and thin loops are kept.
+        The errors include the blurring. They are shared between neighbours, which later averaging allows for.
+
+        Parameters
+        ----------
+        snr : float
+            The signal-to-noise ratio to aim at, from neighbours up to 9 pixels away.
+        threads : int, optional
+            The default is every core.
+
+        See Also
+        --------
+        binned
+
+        Examples
+        --------
+        >>> bool(stack.pooled().noise[0].mean() < 0.7 * stack.noise[0].mean())
+        True
+        """
+        if len(self._grid.shape) != 2 or "pooled" in self.meta or not 0 < snr < np.inf:
+            raise ValueError("Pooling needs images that have not been pooled yet, and a positive snr.")
+        stack, shared = computed(self), self._traits.oversampling
+        require_memory(2 * stack.intensity.nbytes, "The pooled stack", "Crop or bin it first.")
+        # Pixels that share one measurement each count for less than their own noise says.
+        factors = np.sqrt(shared).astype(stack.noise.dtype.type)[:, None, None]
+        unpooled = stack.noise if (shared == 1).all() else stack.noise * factors
+        intensity, noise = pooled(stack.intensity, unpooled, float(snr), threads)
+        if unpooled is not stack.noise:
+            noise = np.minimum(noise, stack.noise)
+        stride = max(1, int(np.sqrt(noise[0].size) / 200))
+        gains = np.ma.masked_invalid((unpooled[:, ::stride, ::stride] / noise[:, ::stride, ::stride].clip(1e-30)) ** 2)
+        typical = np.maximum(np.ma.median(gains.reshape(len(gains), -1), axis=1).filled(1), shared)
+        record = {
+            "snr": float(snr),
+            "radius": RADIUS,
+            "pixels_averaged": dict(zip(self.channels, typical.round(1).tolist(), strict=True)),
+        }
+        arrays = stack_arrays(stack) | {"intensity": intensity, "noise": noise, "unpooled_noise": unpooled}
+        return with_arrays(stack, arrays, traits=self._traits.averaged(np.inf, typical), pooled=record)
+
     def _part(self, index: PixelIndex, grid: Grid) -> Self:
         return each_array(self, lambda array: array[..., *index], grid)  # type: ignore[return-value]
 
@@ -181,7 +272,7 @@ class IntensityStack(OnGrid):
 
 
 #: Further arrays that a stack may have for its pixels. These have a channel axis first, and these do not.
-CHANNEL_LAYERS = ("density_factor",)
+CHANNEL_LAYERS = ("density_factor", "lower_limit", "unpooled_noise")
 MAP_LAYERS = ("density", "density_error")
 
 
@@ -206,6 +297,11 @@ def traits_of(stack: IntensityStack) -> Traits:
 def stack_arrays(stack: IntensityStack) -> dict[str, Array]:
     """Every array whose last axes are the pixels."""
     return {"intensity": stack.intensity, "noise": stack.noise} | stack._layers
+
+
+def lower_limits(stack: IntensityStack) -> Array | None:
+    """Where a channel is saturated, the intensity that it exceeds. Elsewhere zero."""
+    return stack._layers.get("lower_limit")
 
 
 def with_arrays(

@@ -9,7 +9,7 @@ class Flag(enum.IntFlag):
     #: Chi-squared is above the level that noise alone exceeds 5% of the time. With
     #: ``method="posterior"``, it is also set where no plausible DEM explains the data.
     POOR_FIT = 1
-    #: At least one channel was missing, masked or saturated, and was left out of this pixel.
+    #: At least one channel was missing, masked or saturated, and so not measured in this pixel.
     DROPPED_CHANNEL = 2
     #: Too few channels were left to solve. The pixel holds NaN.
     TOO_FEW_CHANNELS = 4
@@ -19,3 +19,5 @@ class Flag(enum.IntFlag):
     NOT_CONVERGED = 16
     #: The data are too large or too small for floating point. The pixel holds NaN.
     OUT_OF_RANGE = 32
+    #: A channel was saturated, and was used as a lower limit. ``DROPPED_CHANNEL`` is set too.
+    LOWER_LIMIT = 64

@@ -12,6 +12,9 @@ MAX_NODES = 1001
 #: A fit is poor if noise alone would exceed its chi-squared less often than this.
 POOR_FIT_PROBABILITY = 0.05
 
+#: The level of saturation varies by about this share over a detector.
+LEAST_LIMIT_ERROR = 0.05
+
 _QUADRATURE_STEP = 0.01
 _SAME_LOGT = 1e-5  # Tables kept in single precision miss their nominal nodes by up to 1e-6.
 
@@ -148,6 +151,8 @@ class Model(NamedTuple):
     shot: np.ndarray
     #: For each channel, whether it can be grossly wrong, as a blended line is.
     fallible: np.ndarray
+    #: For each channel, the error of a lower limit as a share of it.
+    limit_error: np.ndarray
 
 
 def build_model(
@@ -179,4 +184,5 @@ def build_model(
         grid,
         np.zeros(len(values)),
         np.zeros(len(values), bool),
+        np.full(len(values), LEAST_LIMIT_ERROR),
     )

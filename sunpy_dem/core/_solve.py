@@ -11,10 +11,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ._flags import Flag
 from ._forward import POOR_FIT_PROBABILITY, Model, build_model, chi2_levels, forward_with_outside
+from ._limits import fit_above_limits
 from ._resample import resampled_deviation
 from ._summary import CHI2, EMWMT, TOTAL_EM, summarise, write_errors
-from ._tile import checked_data, empty_aligned, make_tile, read_tile, tile_spans
+from ._tile import checked_data, checked_limits, empty_aligned, make_tile, read_limits, read_tile, tile_spans
 from .engine._compile import sized
 from .engine._memory import claim_pages, require_memory
 from .engine._threads import for_each, thread_count, whole_number
@@ -148,11 +150,12 @@ class Solver:
         threads: int | None = None,
         progress: Callable[[int], object] | None = None,
         first_pixel: int = 0,
+        limits: ArrayLike | None = None,
         remedy: str = "Pass cube=False, or solve a part at a time.",
     ) -> Solution:
         """Invert every pixel. ``first_pixel`` places a part of an image in its noise stream."""
         values, errors, shape = checked_data(intensity, error, len(self.model.norms))
-        pixels = values.shape[1]
+        pixels, least = values.shape[1], checked_limits(limits, (len(values), *shape))
         require_memory(self.result_size(pixels, cube), f"The result for {pixels:,} pixels", remedy)
         whole = self._empty(pixels, cube)
         for array in (whole.cube, whole.maps, whole.spread):
@@ -161,16 +164,16 @@ class Solver:
 
         def work(span: slice) -> None:
             data, noise = read_tile(values, span), read_tile(errors, span)
-            size = span.stop - span.start
+            size, floors = span.stop - span.start, read_limits(least, span, data)
             if size == data.shape[1]:
-                self._invert_tile(data, noise, whole, span.start)
+                self._invert_tile(data, noise, floors, whole, span.start)
             else:  # The last block would run past the end of the arrays.
                 padded = self._empty(data.shape[1], cube)
-                self._invert_tile(data, noise, padded, 0)
+                self._invert_tile(data, noise, floors, padded, 0)
                 for array, part in zip(whole, padded, strict=True):
                     array[..., span] = part[..., :size]
             if self.samples:
-                deviation = self._resample(data, noise, first_pixel + span.start, len(whole.cube), interrupted)
+                deviation = self._resample(data, noise, floors, first_pixel + span.start, len(whole.cube), interrupted)
                 whole.spread[:, span] = np.where(np.isnan(whole.maps[CHI2, span]), np.nan, deviation[:, :size])
             if progress is not None:
                 progress(size)
@@ -201,21 +204,34 @@ class Solver:
             trust=trust if len(trust) else None,
         )
 
-    def _invert_tile(self, intensity: np.ndarray, error: np.ndarray, out: _Output, offset: int) -> None:
-        tile = make_tile(self.model, intensity, error)
-        fit = self.method(tile, len(out.cube) > 0)
+    def _invert_tile(
+        self, intensity: np.ndarray, error: np.ndarray, limits: np.ndarray | None, out: _Output, offset: int
+    ) -> None:
+        if limits is None or self.method.takes_limits:
+            tile = make_tile(self.model, intensity, error, limits)
+            fit = self.method(tile, len(out.cube) > 0)
+        else:
+            tile, fit = fit_above_limits(self.method, self.model, intensity, error, limits)
         summarise(
             sized(len(intensity)), fit.coefficients, fit.basis, tile.scale, intensity, error, self._forward,
             self.model.logt, self._limits, tile.used, fit.converged, fit.implausible, fit.trust, self.min_channels,
             out.maps, out.flags, out.cube, offset,
         )  # fmt: skip
+        if limits is not None:
+            out.flags[offset : offset + tile.size] |= limits.any(axis=0) * np.uint16(Flag.LOWER_LIMIT)
         if len(out.trust):
             out.trust[:, offset : offset + tile.size] = np.moveaxis(fit.trust, 1, 0).reshape(len(out.trust), -1)
         if len(fit.errors):
             write_errors(fit.errors, tile.scale, out.maps, out.spread, offset)
 
     def _resample(
-        self, intensity: np.ndarray, error: np.ndarray, first_pixel: int, nodes: int, interrupted: threading.Event
+        self,
+        intensity: np.ndarray,
+        error: np.ndarray,
+        limits: np.ndarray | None,
+        first_pixel: int,
+        nodes: int,
+        interrupted: threading.Event,
     ) -> np.ndarray:
         """The scatter of the DEM at ``nodes`` nodes, and then of the maps."""
         rows = np.empty((nodes + 3, intensity.shape[1]))
@@ -224,7 +240,7 @@ class Solver:
         def invert(noisy: np.ndarray) -> np.ndarray:
             if interrupted.is_set():
                 raise KeyboardInterrupt
-            self._invert_tile(noisy, error, out, 0)
+            self._invert_tile(noisy, error, limits, out, 0)
             return rows
 
         return resampled_deviation(invert, intensity, error, first_pixel, self.samples, self.seed)
@@ -244,6 +260,7 @@ def solve(
     seed: int | None = None,
     settings: Mapping[str, object] | None = None,
     min_channels: int | None = None,
+    lower_limits: ArrayLike | None = None,
 ) -> Solution:
     r"""
     Find the DEM of every pixel, for any instrument.
@@ -277,6 +294,8 @@ def solve(
         The method's own parameters, listed in :doc:`/methods`.
     min_channels : int, optional
         A pixel with fewer usable channels holds NaN. The default is 3, or all if there are fewer.
+    lower_limits : array-like, optional
+        Of the shape of ``intensity``. Where that is NaN and this is positive, the intensity is at least this.
 
     Returns
     -------
@@ -288,4 +307,4 @@ def solve(
     """
     model = build_model(response, response_logt, logt)
     solver = Solver(model, method, settings=settings, samples=samples, seed=seed, min_channels=min_channels)
-    return solver(intensity, error, cube=cube, threads=threads)
+    return solver(intensity, error, cube=cube, threads=threads, limits=lower_limits)

@@ -69,6 +69,23 @@ def read_tile(array: np.ndarray, span: slice) -> np.ndarray:
     return fill_block(np.ma.filled(array[:, span].astype(np.float64, order="C"), np.nan))
 
 
+def checked_limits(limits: ArrayLike | None, shape: tuple[int, ...]) -> np.ndarray | None:
+    """As (channel, pixel), given the ``shape`` of the intensities."""
+    if limits is None:
+        return None
+    if np.shape(limits) != shape:
+        raise ValueError(f"lower_limits has shape {np.shape(limits)}, and must match the intensities, {shape}.")
+    return _with_mask(limits).reshape(shape[0], -1)
+
+
+def read_limits(limits: np.ndarray | None, span: slice, intensity: np.ndarray) -> np.ndarray | None:
+    """The limits of a tile's missing intensities, with zero for the rest. `None` if it has none."""
+    if limits is None or not (limits[:, span] > 0).any():
+        return None
+    values = read_tile(limits, span)
+    return np.where((values > 0) & (values < np.inf) & ~np.isfinite(intensity), values, 0)
+
+
 def empty_aligned(*shape: int) -> np.ndarray:
     """An array that starts on a cache line."""
     size = math.prod(shape)
@@ -152,6 +169,8 @@ class Tile(NamedTuple):
     scale: np.ndarray
     #: For each pixel, the number of channels used.
     used: np.ndarray
+    #: Blocks: the lower limit of a channel that is left out, or zero. Empty if the tile has none.
+    limits: np.ndarray = np.empty((0, 0, 0))
 
     @property
     def size(self) -> int:
@@ -162,13 +181,16 @@ class Tile(NamedTuple):
         return Tile(take(self.intensity, filled), take(self.variance, filled), self.scale[filled], self.used[filled])
 
 
-def make_tile(model: Model, intensity: np.ndarray, error: np.ndarray) -> Tile:
+def make_tile(model: Model, intensity: np.ndarray, error: np.ndarray, limits: np.ndarray | None = None) -> Tile:
     """Scale float64 arrays of shape (channel, pixel) that hold a whole number of blocks."""
     channels, pixels = intensity.shape
     scaled, variance = empty_blocks(pixels, channels), empty_blocks(pixels, channels)
     scale, used = np.empty(pixels), np.empty(pixels, np.intp)
     _scale_pixels(intensity, error, 1 / model.norms, scaled, variance, scale, used)
-    return Tile(scaled, variance, scale, used)
+    if limits is None:
+        return Tile(scaled, variance, scale, used)
+    blocks = (limits / model.norms[:, None] / scale).reshape(channels, -1, WIDTH).swapaxes(0, 1)
+    return Tile(scaled, variance, scale, used, np.ascontiguousarray(blocks))
 
 
 @kernel

@@ -12,7 +12,7 @@ from .._types import Options, PerChannel, Record
 from .._version import __version__
 from ..containers._grid import grid_of
 from ..containers._result import DEMResult, Findings
-from ..containers._stack import MAP_LAYERS, IntensityStack, stack_arrays, traits_of, with_arrays
+from ..containers._stack import MAP_LAYERS, IntensityStack, lower_limits, stack_arrays, traits_of, with_arrays
 from ..core import Solution
 from ..core._forward import Model, build_model, checked_grid
 from ..core._solve import Solver
@@ -60,7 +60,7 @@ def solve_strip(
     remedy = "Pass cube=False for the maps alone, or out='dem.fits' to stream the cube to a file."
     return solver(
         strip.intensity, strip.error, cube=cube, threads=threads, progress=progress, first_pixel=first_pixel,
-        remedy=remedy,
+        limits=lower_limits(strip), remedy=remedy,
     )  # fmt: skip
 
 
@@ -92,7 +92,10 @@ def model_for(stack: IntensityStack, logt: ArrayLike) -> Model:
     response = stack.response
     lines = np.array([parse_line(name) is not None for name in response.channels])
     model = build_model(response.values, response.logt, logt, response.channels)
-    return model._replace(shot=traits_of(stack).shot, fallible=lines)
+    traits = traits_of(stack)
+    return model._replace(
+        shot=traits.shot, fallible=lines, limit_error=np.maximum(model.limit_error, traits.systematic)
+    )
 
 
 def response_errors(response: TemperatureResponse, method: str, given: PerChannel | None) -> np.ndarray:

@@ -58,10 +58,10 @@ class _Saved(NamedTuple):
 
     def serves_for(self, group: list[Image]) -> bool:
         """Whether it has all these images, and perhaps more. Maps in memory are always solved again."""
-        if not all(isinstance(image.source, Path) and self.has(image.channel, image.seconds) for image in group):
+        if not all(isinstance(image.source, Path) and self.has(image.key, image.seconds) for image in group):
             return False
         if self.checksums:
-            return all(self.checksums[image.channel] == image.checksum for image in group)
+            return all(self.checksums[image.key] == image.checksum for image in group)
         return all(image.source.stat().st_size in self.sizes for image in group)
 
 

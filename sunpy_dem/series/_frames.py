@@ -18,15 +18,17 @@ from .._types import Options, Record
 from ..adapters._alignment import checked_align
 from ..adapters._inputs import describe
 from ..adapters._instrument import AdapterOptions, Instrument, Target
+from ..adapters._time_average import average_stacks
 from ..containers._grid import Grid, grid_of
 from ..containers._result import DEMResult
-from ..containers._stack import CHANNEL_LAYERS, IntensityStack, Traits, new_stack, stack_arrays, traits_of
+from ..containers._stack import CHANNEL_LAYERS, IntensityStack, Traits, lower_limits, new_stack, stack_arrays, traits_of
 from ..core.engine._threads import for_each
 from ..inversion._invert import invert
 from ..inversion._job import prepare
 from ..response import TemperatureResponse
 from ..response._labels import find_channel, shares_by_channel
-from ._grouping import Image, Sets, Skipped
+from ._filling import filled
+from ._grouping import NEIGHBOUR, Image, Sets, Skipped
 
 if TYPE_CHECKING:
     from distributed import Client, Future
@@ -39,6 +41,12 @@ _SMALL_FRAME = 20_000  # Pixels.
 
 class Averaging(NamedTuple):
     """What is done to a frame's stack before it is inverted."""
+
+    #: Each is zero if it is off.
+    average: int = 0
+    bin: int = 0
+    pool: bool = False
+    fill_saturated: bool = False
 
 
 @dataclass(frozen=True)
@@ -104,7 +112,11 @@ def make_recipe(
     settled = inversion | {"logt": job.solver.model.logt, "seed": job.solver.record["seed"]}
     if (prior := job.solver.method.prior) is not None and "prior" in (inversion["settings"] or ()):
         settled["settings"] = {"prior": prior}  # Read once, and known by its checksum.
-    pixels = math.prod(grid.shape)
+    if averaging.bin > min(grid.shape):
+        raise ValueError(
+            f"Images of shape {grid.shape} cannot be put in bins of {averaging.bin}. Choose a smaller bin."
+        )
+    pixels = math.prod(grid.shape) // max(averaging.bin, 1) ** 2
     size = job.solver.result_size(pixels, job.cube) + 8 * pixels * len(shares) * job.cube
     return Recipe(
         instrument, options, grid, track, window, response, averaging, settled, size, inversion["seed"] is None,
@@ -124,14 +136,14 @@ def solve_frame(group: list[Image], recipe: Recipe, out: Path | None, threads: i
 def _solve_frame(group: list[Image], recipe: Recipe, out: Path | None, threads: int | None) -> Outcome:
     outcome = Outcome()
     with recording(quiet=True) as outcome.warnings:
-        stack, used = frame_stack(group, recipe, outcome.skipped, threads)
+        stack, used = _prepared_stack(group, recipe, outcome.skipped, threads)
         if stack is None:
             return outcome
         files = [image.source for image in used if isinstance(image.source, Path)]
         stack.meta["series"] = {
             "inputs": [[path.name, path.stat().st_size] for path in files],
-            "observed": {image.channel: image.seconds for image in used},
-            "checksums": {image.channel: image.checksum for image in used},
+            "observed": {image.key: image.seconds for image in used},
+            "checksums": {image.key: image.checksum for image in used},
             "tracked": recipe.track,
         }
         options = dict(recipe.inversion)
@@ -142,7 +154,49 @@ def _solve_frame(group: list[Image], recipe: Recipe, out: Path | None, threads: 
     return outcome
 
 
-def frame_stack(
+def _prepared_stack(
+    images: list[Image], recipe: Recipe, skipped: list[Skipped], threads: int | None
+) -> tuple[IntensityStack | None, list[Image]]:
+    """A frame's stack as it is to be inverted, and the images in it."""
+    sets: dict[int, list[Image]] = {}
+    for image in images:
+        sets.setdefault(image.part, []).append(image)
+    stacks, used = {}, []
+    for part, members in sets.items():
+        if part < 0 and not any(lower_limits(stack) is not None for stack in stacks.values()):
+            used += members  # There is nothing to fill.
+            continue
+        stack, good = _set_stack(members, recipe, skipped if part >= 0 else [], threads)
+        used += good
+        if stack is not None:
+            stacks[part] = stack
+    in_time = sorted(stacks, key=lambda part: sets[part][0].seconds)
+    own = [stacks[part] for part in in_time if part >= 0]
+    if not own:
+        return None, []
+    if recipe.averaging.fill_saturated:
+        beside = [
+            [
+                stacks[each]
+                for each in in_time
+                if abs(in_time.index(each) - at) == 1
+                and abs(sets[each][0].seconds - sets[part][0].seconds) <= NEIGHBOUR
+            ]
+            for at, part in enumerate(in_time)
+            if part >= 0
+        ]
+        own = list(map(filled, own, beside))
+    stack = own[0] if len(own) == 1 else average_stacks(own, rotate=not recipe.track, threads=threads)
+    return reduced(stack, recipe.averaging.bin, recipe.averaging.pool, threads), used
+
+
+def reduced(stack: IntensityStack, size: int, pool: bool, threads: int | None) -> IntensityStack:
+    """Binned and then pooled, as far as either is asked for."""
+    stack = stack.binned(size) if size > 1 else stack
+    return stack.pooled(threads=threads) if pool else stack
+
+
+def _set_stack(
     group: list[Image], recipe: Recipe, skipped: list[Skipped], threads: int | None
 ) -> tuple[IntensityStack | None, list[Image]]:
     """A set's stack with every channel of the series, and the images in it. What fails is added to ``skipped``."""
@@ -183,7 +237,9 @@ def _with_every_channel(stack: IntensityStack, response: TemperatureResponse, sh
         return base
 
     arrays = {
-        name: spread(array, np.full((len(shares), *array.shape[1:]), np.nan, array.dtype))
+        name: spread(
+            array, np.full((len(shares), *array.shape[1:]), 0 if name == "lower_limit" else np.nan, array.dtype)
+        )
         if name in ("intensity", "noise", *CHANNEL_LAYERS)
         else array
         for name, array in stack_arrays(stack).items()

@@ -2,7 +2,7 @@
 
 import collections
 import hashlib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -14,6 +14,8 @@ from ..adapters._inputs import date_of, describe, flatten, read_map, require_map
 from ..adapters._instrument import Instrument
 from ..adapters._registry import instrument_for
 
+#: The furthest in seconds that a set may be, to fill another's saturated pixels. Exposures alternate every 12.
+NEIGHBOUR = 40
 _SAME_IMAGE = 0.5  # Seconds.
 
 
@@ -35,6 +37,13 @@ class Image:
     seconds: float
     #: Of a file's header and size, to tell one cutout or processing of an exposure from another.
     checksum: str = ""
+    #: Which of a frame's sets it is in, where several are averaged. Negative for a neighbour that only fills gaps.
+    part: int = 0
+
+    @property
+    def key(self) -> str:
+        """Its name in a frame's record."""
+        return f"{self.channel} {self.part:+d}" if self.part else self.channel
 
     def opened(self, *, header_only: bool = False) -> GenericMap:
         return read_map(self.source, header_only=header_only) if isinstance(self.source, Path) else self.source
@@ -121,3 +130,20 @@ def _identify(items: list) -> tuple[dict[Instrument, list[Image]], list[Skipped]
 def _checksum(header: GenericMap, path: Path) -> str:
     cards = [f"{key}={value}" for key, value in header.meta.items() if key != "srcfile"]
     return hashlib.sha256(f"{path.stat().st_size} {cards}".encode()).hexdigest()[:12]
+
+
+def as_frames(groups: list[list[Image]], average: int, with_neighbours: bool) -> list[list[Image]]:
+    """Each frame's images: so many sets to ``average``, and the sets on either side if they are near in time."""
+    frames = []
+    for first in range(0, len(groups), average):
+        own = groups[first : first + average]
+        images = [replace(image, part=part) for part, group in enumerate(own) for image in group]
+        for part, index, beside in ((-1, first - 1, own[0]), (-2, first + len(own), own[-1])):
+            if (
+                with_neighbours
+                and 0 <= index < len(groups)
+                and abs(groups[index][0].seconds - beside[0].seconds) <= NEIGHBOUR
+            ):
+                images += [replace(image, part=part) for image in groups[index]]
+        frames.append(images)
+    return frames

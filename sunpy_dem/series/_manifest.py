@@ -19,7 +19,7 @@ from ._frames import Recipe
 MANIFEST = "sunpy_dem_batch.json"
 MANIFEST_VERSION = 2
 #: What version 1 did not record, because it had no choice.
-_VERSION_1 = {"instrument": "AIA"}
+_VERSION_1 = {"instrument": "AIA", "lower_limits": True}
 
 
 def _digest(*arrays: np.ndarray) -> str:

@@ -1,55 +1,70 @@
 """DEMs through time."""
 
+import functools
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
 from os import PathLike
 from pathlib import Path
+from typing import TYPE_CHECKING, overload
 
 import astropy.units as u
 import numpy as np
 import sunpy.map
+from astropy.coordinates import SkyCoord
+from astropy.table import QTable
 from astropy.time import Time
 from ndcube import NDCube
-from numpy.typing import ArrayLike
-from tqdm.auto import tqdm
 
-from .._exceptions import import_extra, warn
-from .._types import Array, Inputs, PerChannel
-from ..containers._grid import grid_of, linear_axis
+from .._exceptions import import_extra
+from .._types import Array, Region, Temperature
+from ..analysis._regions import region_mask
+from ..containers._grid import PixelIndex, grid_of, linear_axis
 from ..containers._html import Summarised
-from ..containers._maps import as_cube
+from ..containers._maps import as_cube, log_limits
 from ..containers._result import DEMResult, solution_of
 from ..core.engine._memory import require_memory
-from ..core.engine._threads import thread_count
 from ..io._files import load
 from ..response._units import EM_UNIT
-from ._batch import run_batch
-from ._frames import Averaging, Outcome, Scheduler, make_recipe, solve_frames
-from ._grouping import Skipped, group_images
-from ._manifest import read_manifest
+from ._batch import FRAMES, frame_path
+from ._curves import light_curves
+from ._grouping import Skipped
+from ._manifest import MANIFEST
 
-_MOST_WARNINGS = 5
+if TYPE_CHECKING:
+    from sunpy.timeseries import GenericTimeSeries
 
 
 class DEMSeries(Summarised):
     """
-    Results at many times, on one grid. `invert_series` makes them. ``series[i]`` is a `DEMResult`.
+    Results at many times, on one grid. `invert_series` makes them. ``series[i]`` is a `DEMResult`,
+    and ``series[i:j]`` a shorter series.
 
     The frames of a series that was written to a folder are read only when they are used.
     """
 
-    def __init__(self, frames: list[DEMResult | Path], skipped: list[Skipped]) -> None:
-        self._frames = frames
+    def __init__(
+        self, frames: list[DEMResult | Path], skipped: list[Skipped], crops: tuple[PixelIndex, ...] = ()
+    ) -> None:
+        self._frames, self._crops = frames, crops
         #: Each image that was not used: its ``source``, the ``reason``, and whether it ``failed``.
         self.skipped: list[Skipped] = skipped
 
     def __len__(self) -> int:
         return len(self._frames)
 
-    def __getitem__(self, index: int) -> DEMResult:
-        frame = self._frames[index.__index__()]
-        return load(frame) if isinstance(frame, Path) else frame
+    @overload
+    def __getitem__(self, index: int) -> DEMResult: ...
+
+    @overload
+    def __getitem__(self, index: slice) -> "DEMSeries": ...
+
+    def __getitem__(self, index: int | slice) -> "DEMResult | DEMSeries":
+        if not isinstance(index, slice):
+            return _opened(self._frames[index.__index__()], self._crops)
+        if not self._frames[index]:
+            raise IndexError(f"The slice holds none of the {len(self)} frames.")
+        return DEMSeries(self._frames[index], self.skipped, self._crops)
 
     def __iter__(self) -> Iterator[DEMResult]:
         return (self[index] for index in range(len(self)))
@@ -62,12 +77,12 @@ class DEMSeries(Summarised):
     @cached_property
     def emwmt(self) -> sunpy.map.MapSequence:
         """The median temperature of each frame."""
-        return sunpy.map.MapSequence([frame.emwmt for frame in self])
+        return _on_one_scale([frame.emwmt for frame in self])
 
     @cached_property
     def total_em(self) -> sunpy.map.MapSequence:
         """The total emission measure of each frame."""
-        return sunpy.map.MapSequence([frame.total_em for frame in self])
+        return _on_one_scale([frame.total_em for frame in self])
 
     @cached_property
     def dem(self) -> NDCube | None:
@@ -86,10 +101,78 @@ class DEMSeries(Summarised):
         cube.extra_coords.add("time", 0, self.times, physical_types="time")
         return cube
 
+    def crop(self, bottom_left: SkyCoord, top_right: SkyCoord) -> "DEMSeries":
+        """The pixels that hold this rectangle on the sky in the first frame. Nothing more is read."""
+        grid = grid_of(self[0])
+        box = grid.box_around(*np.transpose([grid.pixels_of(bottom_left), grid.pixels_of(top_right)]))
+        return DEMSeries(self._frames, self.skipped, (*self._crops, box))
+
+    def em_map(self, low: Temperature | None = None, high: Temperature | None = None) -> sunpy.map.MapSequence:
+        """The emission measure between two temperatures in each frame, all on one colour scale."""
+        return _on_one_scale([frame.em_map(low, high) for frame in self])
+
+    def light_curves(
+        self, region: "Region | None" = None, edges: Sequence[Temperature] = (), *, depth: u.Quantity | None = None
+    ) -> QTable:
+        """
+        A region through time. Of each cube, only the part that holds the region is read.
+
+        Parameters
+        ----------
+        region : optional
+            As for `~sunpy_dem.analysis.average_region`, in the first frame. The same pixels are used in all.
+        edges : sequence, optional
+            Temperatures or log10 T. Each band between them gets a column, such as ``em_5_10MK``.
+        depth : `~astropy.units.Quantity`, optional
+            Adds the region's `~sunpy_dem.analysis.thermal_energy`.
+
+        Returns
+        -------
+        `~astropy.table.QTable`
+            ``time``; the number of solved ``pixels``; their mean ``total_em`` and ``dem``, whose nodes are
+            ``meta["logt"]``; ``volume_em``; and the means of ``emwmt`` and ``mean_temperature``, weighted by EM.
+            If the frames have errors, each has an ``_error`` column. A posterior's do not average down.
+
+        See Also
+        --------
+        timeseries
+        """
+        mask = None if region is None else region_mask(grid_of(self[0]), region)
+        return light_curves(self, mask, edges, depth)
+
+    def timeseries(
+        self, region: "Region | None" = None, edges: Sequence[Temperature] = (), *, depth: u.Quantity | None = None
+    ) -> "GenericTimeSeries":
+        """`light_curves`, less the DEM, as a sunpy TimeSeries. This needs the ``timeseries`` extra."""
+        timeseries = import_extra("sunpy.timeseries", "timeseries", "A TimeSeries")
+        table = self.light_curves(region, edges, depth=depth)
+        names = [name for name in table.colnames[1:] if table[name].ndim == 1]
+        data = table[["time", *names]].to_pandas(index="time")
+        return timeseries.TimeSeries(data, {"origin": "sunpy_dem"}, {name: table[name].unit or u.one for name in names})
+
+    def save(self, folder: str | PathLike, *, overwrite: bool = False) -> None:
+        """Write one FITS file for each frame, for `load_series`."""
+        target = Path(folder).expanduser().resolve()
+        target.mkdir(parents=True, exist_ok=True)
+        if any(isinstance(frame, Path) and frame.parent == target for frame in self._frames):
+            raise ValueError(
+                f"The series is read from {target}, and would replace its own frames. Choose another folder."
+            )
+        old = set(target.glob(FRAMES))
+        if old and not overwrite:
+            raise FileExistsError(f"{target} holds frames already. Choose another folder, or pass overwrite=True.")
+        paths = [frame_path(target, date.unix) for date in self.times]
+        (target / MANIFEST).unlink(missing_ok=True)  # It would describe other frames.
+        for frame, path in zip(self, paths, strict=True):
+            frame.save(path, overwrite=True)
+        for path in old - set(paths):
+            path.unlink()
+
     def _stacked(self, name: str, shape: tuple[int, ...]) -> Array:
         if isinstance(self._frames[0], Path):
             dask, da = (import_extra(module, "dask", "One cube from a folder") for module in ("dask", "dask.array"))
-            return da.stack([da.from_delayed(dask.delayed(_read)(path, name), shape, float) for path in self._frames])
+            read = dask.delayed(functools.partial(_read, name=name, crops=self._crops))
+            return da.stack([da.from_delayed(read(path), shape, float) for path in self._frames])
         require_memory(8 * len(self) * math.prod(shape), "The cube of all frames", "Use series[i].dem, or out=.")
         return np.stack([getattr(solution_of(frame), name) for frame in self])
 
@@ -102,97 +185,36 @@ class DEMSeries(Summarised):
         }
 
 
-def _read(path: Path, name: str) -> np.ndarray:
-    return np.array(getattr(solution_of(load(path)), name), float)
+def _opened(frame: DEMResult | Path, crops: tuple[PixelIndex, ...]) -> DEMResult:
+    return functools.reduce(DEMResult.__getitem__, crops, load(frame) if isinstance(frame, Path) else frame)
 
 
-def invert_series(
-    maps: Inputs,
-    *,
-    logt: ArrayLike | None = None,
-    method: str = "exact",
-    cube: bool = True,
-    samples: int = 0,
-    seed: int | None = None,
-    settings: Mapping[str, object] | None = None,
-    calibration: Mapping[str, object] | None = None,
-    track: bool = False,
-    window: u.Quantity = 30 * u.s,
-    out: str | PathLike | None = None,
-    overwrite: bool = False,
-    scheduler: Scheduler = None,
-    threads: int | None = None,
-    progress: bool = False,
-    response_error: PerChannel | None = None,
-) -> DEMSeries:
+def _read(path: Path, name: str, crops: tuple[PixelIndex, ...]) -> np.ndarray:
+    return np.array(getattr(solution_of(_opened(path, crops)), name), float)
+
+
+def shared_limits(images: Iterable[Array]) -> tuple[float, float]:
+    """One colour range for several images."""
+    lows, highs = zip(*(log_limits(data) for data in images if (data > 0).any()), (np.inf, 0), strict=True)
+    return (max(min(lows), max(highs) * 1e-4), max(highs)) if max(highs) else (1.0, 10.0)
+
+
+def _on_one_scale(maps: list[sunpy.map.GenericMap]) -> sunpy.map.MapSequence:
+    limits = shared_limits(image.data for image in maps)
+    for image in maps:
+        image.plot_settings["norm"].limits = limits
+    return sunpy.map.MapSequence(maps)
+
+
+def load_series(folder: str | PathLike) -> DEMSeries:
     """
-    Group an instrument's images from many times into sets of channels, and invert each on the first set's grid.
+    Open a folder that `invert_series` or `DEMSeries.save` has written. Frames are read when they are used.
 
-    A set that lacks a channel is solved without it, and flagged. An image that cannot be used is
-    skipped, with a warning, and listed in `DEMSeries.skipped`.
-
-    Parameters
-    ----------
-    maps : Maps, `~sunpy.map.MapSequence`, paths, a folder or a pattern
-    logt, method, cube, samples, seed, settings, progress, response_error
-        As for `invert`.
-    calibration : dict, optional
-        Keywords of the instrument's adapter, such as `from_aia`: ``{"systematic": 0.1}``.
-    track : bool
-        Whether the grid follows the Sun's differential rotation. Otherwise it is fixed on the sky.
-    window : `~astropy.units.Quantity`
-        The longest time that one set may span.
-    out : path, optional
-        A folder to write one FITS file for each frame to, instead of holding them in memory. Frames that
-        are already there are not solved again. It is an error if they were made with other settings.
-    overwrite : bool
-        Start ``out`` afresh. Its frames are replaced once all the new ones are there.
-    scheduler : ``distributed.Client``, cluster or address, optional
-        Solve the frames on a Dask cluster (the ``dask`` extra), whose workers read and write their own files.
-    threads : int, optional
-        For each frame. The default is every core, or one on a cluster.
-
-    Returns
-    -------
-    DEMSeries
+    See Also
+    --------
+    load, invert_series
     """
-    seconds = u.Quantity(window, u.s).value
-    _, groups, skipped = sets = group_images(maps, seconds)
-    folder = None if out is None else Path(out).expanduser()
-    begun = None if folder is None or overwrite else read_manifest(folder)
-    inversion = {"logt": logt, "method": method, "samples": samples, "seed": seed, "settings": settings, "cube": cube}
-    inversion["response_error"] = response_error
-    thread_count(threads)
-    recipe = make_recipe(sets, calibration or {}, begun and begun["kept"], track, seconds, Averaging(), inversion)
-    frames: dict[int, DEMResult | Path] = {}
-    outcomes: Iterator[tuple[int, DEMResult | Path | None, Outcome]]
-    if folder is None:
-        require_memory(
-            recipe.frame_size * len(groups),
-            f"A series of {len(groups)} frames",
-            "Pass out=<folder> to write each frame to a file, or cube=False for the maps alone.",
-        )
-        outcomes = (
-            (i, each.result, each) for i, each in solve_frames([(g, None) for g in groups], recipe, scheduler, threads)
-        )
-    else:
-        outcomes = run_batch(groups, recipe, folder, overwrite, scheduler, threads)
-
-    messages: dict[str, None] = {}
-    for index, frame, outcome in tqdm(
-        outcomes, total=len(groups), desc="Inverting", unit="frame", disable=not progress
-    ):
-        if outcome.solved and frame is not None:
-            frames[index] = frame
-        skipped += outcome.skipped
-        messages |= dict.fromkeys(outcome.warnings)
-    for message in list(messages)[:_MOST_WARNINGS]:
-        warn(message)
-    if len(messages) > _MOST_WARNINGS:
-        warn(f"There are {len(messages) - _MOST_WARNINGS} more warnings. Each frame's meta['warnings'] has its own.")
-    if not frames:
-        raise ValueError(f"No frame could be solved. Of {skipped[-1].source}: {skipped[-1].reason}")
-    if skipped:
-        worst = max(skipped, key=lambda each: each.failed)
-        warn(f"{len(skipped)} images were skipped, and .skipped lists them. One is {worst.source}: {worst.reason}")
-    return DEMSeries([frames[index] for index in sorted(frames)], skipped)
+    source = Path(folder).expanduser().resolve()
+    if not (frames := sorted(source.glob(FRAMES))):
+        raise FileNotFoundError(f"{source} holds no frames of a series. Check the path.")
+    return DEMSeries(list(frames), [])

@@ -122,6 +122,7 @@ def from_aia(
     saturation: float = 14_000.0,
     originals: Inputs = None,
     threads: int | None = None,
+    lower_limits: bool = True,
 ) -> IntensityStack:
     """
     Calibrate one set of AIA images, to DN / s per 0.6 arcsec pixel at the start of the mission.
@@ -150,12 +151,14 @@ def from_aia(
     normalised : bool, optional
         Whether the values are per second. The default goes by the map's unit, and by its values.
     saturation : float
-        Raw counts from this many DN are left out.
+        Raw counts from this many DN are saturated, and NaN in the stack.
     originals : Maps, optional
         The maps that ``maps`` were reprojected from, in the same order and the same unit.
         `~sunpy.map.GenericMap.reproject_to` loses their wavelength, exposure, unit and date.
     threads : int, optional
         The default is every core.
+    lower_limits : bool
+        Whether a saturated pixel still tells the solver "at least this bright", unless blooming has filled it.
 
     Returns
     -------
@@ -163,6 +166,7 @@ def from_aia(
         Its ``meta`` records every correction.
     """
     options = AIAOptions(
-        response, systematic, align, binning, normalised, saturation, originals, correction_table, degradation
-    )
+        response, systematic, align, binning, normalised, saturation, originals, correction_table, degradation,
+        lower_limits=lower_limits,
+    )  # fmt: skip
     return AIA().stack(read_images(maps, threads), options, threads)

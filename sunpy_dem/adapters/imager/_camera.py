@@ -3,7 +3,7 @@
 import functools
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -36,6 +36,7 @@ class CameraOptions(AdapterOptions):
     #: `None` for the camera's own.
     saturation: float | None = None
     originals: Inputs = None
+    lower_limits: bool = field(default=True, kw_only=True)
 
     def __post_init__(self) -> None:
         checked_align(self.align)
@@ -140,10 +141,12 @@ class Camera(Instrument[Settings]):
             binning = resolve_binning(options.binning, unexplained)
             options = self.settle(options, None)
             channels, records = zip(*(self._counts(shot, options, binning, response) for shot in shots), strict=True)
-            arrays = stack_counts(list(channels), layout.placements, layout.grid, threads)
+            intensity, noise, layers, found = stack_counts(list(channels), layout.placements, layout.grid, threads)
         oversampling = np.maximum(1, [1 / shot.pixels for shot in shots])
         traits = Traits(systematic, oversampling, np.array([counts.shot for counts in channels]))
-        return layout.stack((arrays[0], arrays[1]), response, traits, records, warnings)
+        return layout.stack(
+            (intensity, noise), response, traits, list(map(dict.__or__, records, found)), warnings, layers
+        )
 
     def _shots(self, images: list[GenericMap], witnesses: list[GenericMap]) -> list[Shot]:
         """One for each channel, in order. A witness is the image as it was before any reprojection."""
@@ -185,6 +188,7 @@ class Camera(Instrument[Settings]):
             # Pixels that were assumed to be means may be sums after all.
             dark_limit=self.dark_limit * (np.sqrt(samples) if options.binning is None else 1),
             fill=fill,
+            keep_limits=options.lower_limits,
         )
         record = {
             "file": image.meta.get("srcfile"),

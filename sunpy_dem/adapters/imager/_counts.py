@@ -1,13 +1,14 @@
 """Turning an imager's pixel values into rates with errors."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from sunpy.map import GenericMap
 
-from ..._types import Array
+from ..._types import Array, Record
 from ...containers._grid import Grid
 from ...containers._stack import is_lazy
 from ...core.engine._memory import require_memory
@@ -15,8 +16,10 @@ from ...core.engine._threads import for_each, spans
 from .._alignment import Placement
 from .._inputs import describe
 from ._evidence import sample_of
+from ._saturation import bloomed
 
 _STRIP_PIXELS = 2**17
+_MOST_COUNTS = 100  # Times saturation. Anything higher is a marker of a bad pixel.
 
 
 @dataclass
@@ -42,6 +45,8 @@ class Counts:
     dark_limit: float
     #: A stored value that, in runs from the ends of a row, marks where there were no pixels.
     fill: float | None
+    #: Whether saturated pixels become lower limits.
+    keep_limits: bool
 
     @classmethod
     def of(cls, image: GenericMap, **calibration: object) -> "Counts":
@@ -52,7 +57,8 @@ class Counts:
 
 def _calibrate(
     counts: Counts, data: np.ndarray, mask: np.ndarray | None, out: tuple[np.ndarray, np.ndarray], threads: int | None
-) -> None:
+) -> np.ndarray:
+    """Returns which pixels are saturated."""
     sample = sample_of(data) * counts.to_counts
     sample = sample[sample > -1e4]
     if (negative := np.count_nonzero(sample < counts.dark_limit)) > max(0.05 * sample.size, 8):
@@ -60,6 +66,7 @@ def _calibrate(
             f"{negative / sample.size:.0%} of {counts.name} is far below zero, so it looks like a difference "
             "image and not calibrated counts. Pass the original. To remove a background, see sunpy_dem.analysis."
         )
+    saturated = np.zeros(data.shape, bool)
 
     def work(rows: slice) -> None:
         with np.errstate(all="ignore"):
@@ -73,11 +80,14 @@ def _calibrate(
             if mask is not None:
                 raw[np.broadcast_to(mask, data.shape)[rows].astype(bool)] = np.nan
             raw *= counts.to_counts
-            raw[(raw <= counts.valid[0]) | (raw >= counts.valid[1])] = np.nan
+            if (high := raw >= counts.valid[1]).any():
+                saturated[rows] = high & (raw < _MOST_COUNTS * counts.valid[1])
+            raw[(raw <= counts.valid[0]) | high] = np.nan
             np.multiply(raw, counts.to_rate, out=out[0][rows])
             np.multiply(np.sqrt(counts.variance(raw)), counts.to_rate, out=out[1][rows])
 
     for_each(work, spans(len(data), max(1, _STRIP_PIXELS // data.shape[1])), threads)
+    return saturated
 
 
 def _fill_channel(
@@ -85,34 +95,70 @@ def _fill_channel(
     data: np.ndarray,
     mask: np.ndarray | None,
     placement: Placement,
-    out: np.ndarray,
+    out: Sequence[np.ndarray],
     threads: int | None,
-) -> np.ndarray:
-    """Fill ``out`` with the intensity and its noise. Errors come from raw counts, so resampling comes last."""
-    calibrated = out if placement.mesh is None else np.empty((2, *data.shape), np.float32)
-    _calibrate(counts, data, mask, (calibrated[0], calibrated[1]), threads)
+) -> Record:
+    """
+    Fill ``out`` with the intensity, its noise, and any lower limits over its zeros. Returns what was saturated.
+
+    Errors come from raw counts, so resampling comes last.
+    """
+    intensity, noise = out[:2] if placement.mesh is None else np.empty((2, *data.shape), np.float32)
+    saturated = _calibrate(counts, data, mask, (intensity, noise), threads)
+    record, limits = {"saturated_pixels": int(np.count_nonzero(saturated))}, None
+    if record["saturated_pixels"] and counts.keep_limits:
+        level = counts.valid[1] * counts.to_rate
+        box = tuple(
+            slice(max(at[0] - 2, 0), at[-1] + 3) for at in (np.flatnonzero(saturated.any(axis=a)) for a in (1, 0))
+        )
+        spilt = bloomed(saturated[box], intensity[box] / level)
+        intensity[box][spilt] = noise[box][spilt] = np.nan
+        limits = out[2] if placement.mesh is None else np.zeros(data.shape, np.float32)
+        limits[box] = level * (saturated[box] & ~spilt)
+        record["bloomed_pixels"] = int(spilt.sum())
     if placement.mesh is not None:
-        placement.apply(calibrated[0], calibrated[1], (out[0], out[1]), threads=threads)
-    return out
+        placement.apply(intensity, noise, (out[0], out[1]), threads=threads)
+        if limits is not None:
+            found = placement.limits(intensity, limits, out[0], threads)
+            out[2][found > 0] = found[found > 0]
+    return record
 
 
 def _new_channel(
     data: np.ndarray, mask: np.ndarray | None, recipe: tuple[Counts, Placement, tuple[int, ...]]
 ) -> np.ndarray:
     counts, placement, shape = recipe
-    return _fill_channel(counts, data, mask, placement, np.empty((2, *shape), np.float32), 1)
+    out = np.zeros((3, *shape), np.float32)
+    _fill_channel(counts, data, mask, placement, list(out), 1)
+    return out
 
 
-def stack_counts(channels: list[Counts], placements: list[Placement], grid: Grid, threads: int | None) -> Array:
-    """Intensity and noise, as (2, channel, y, x). Single precision holds a 14-bit count with 1,000 times to spare."""
+class Stacked(NamedTuple):
+    """Arrays of shape (channel, y, x). Single precision holds a 14-bit count with 1,000 times to spare."""
+
+    intensity: Array
+    noise: Array
+    #: The ``lower_limit``, if there may be any.
+    layers: dict[str, Array]
+    #: For each channel.
+    records: list[Record]
+
+
+def stack_counts(channels: list[Counts], placements: list[Placement], grid: Grid, threads: int | None) -> Stacked:
     if any(is_lazy(counts.data) for counts in channels):
-        return _lazy_stack(channels, placements, grid)
-    shape = (2, len(channels), *grid.shape)
-    require_memory(4 * int(np.prod(shape, dtype=float)), "The calibrated images", "Crop or bin the maps first.")
-    both = np.empty(shape, np.float32)
-    for index, (counts, placement) in enumerate(zip(channels, placements, strict=True)):
-        _fill_channel(counts, counts.data, counts.mask, placement, both[:, index], threads)
-    return both
+        intensity, noise, limits = _lazy_stack(channels, placements, grid)
+        return Stacked(intensity, noise, {"lower_limit": limits}, [{} for _ in channels])
+    shape = (len(channels), *grid.shape)
+    require_memory(8 * int(np.prod(shape, dtype=float)), "The calibrated images", "Crop or bin the maps first.")
+    intensity, noise = np.empty((2, *shape), np.float32)
+    limits = np.zeros(shape, np.float32)  # Its pages cost nothing until they are written to.
+    records = [
+        _fill_channel(counts, counts.data, counts.mask, placement, out, threads)
+        for counts, placement, *out in zip(channels, placements, intensity, noise, limits, strict=True)
+    ]
+    return Stacked(
+        intensity, noise, {"lower_limit": limits} if any("bloomed_pixels" in each for each in records) else {}, records
+    )
 
 
 def _lazy_stack(channels: list[Counts], placements: list[Placement], grid: Grid) -> Array:
@@ -123,5 +169,5 @@ def _lazy_stack(channels: list[Counts], placements: list[Placement], grid: Grid)
     for counts, placement in zip(channels, placements, strict=True):
         recipe = (replace(counts, data=np.empty(0), mask=None), placement, grid.shape)
         task = dask.delayed(functools.partial(_new_channel, recipe=recipe))(counts.data, counts.mask)
-        parts.append(da.from_delayed(task, (2, *grid.shape), np.float32))
+        parts.append(da.from_delayed(task, (3, *grid.shape), np.float32))
     return da.stack(parts, axis=1)

@@ -37,7 +37,7 @@ class Imager:
     read_noise : float, array-like or dict
         The standard deviation at zero counts, in DN.
     saturation : float
-        Raw counts from this many DN are left out.
+        Raw counts from this many DN are only lower limits.
     recognise : callable, optional
         Whether a Map is this instrument's. The default is whether INSTRUME holds the name as a word.
     channel_of : callable, optional

@@ -43,6 +43,8 @@ class Method(ABC):
     has_errors = False
     #: Whether they have ``trust``.
     has_trust = False
+    #: Whether it heeds a tile's ``limits`` itself.
+    takes_limits = False
     #: The nodes outside the grid at which it also finds emission.
     outside = np.empty(0)
 

@@ -1,6 +1,8 @@
 """The posterior distribution of one quantity, such as the emission measure in a range of temperature."""
 
+from collections.abc import Callable
 from os import PathLike
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,7 +18,7 @@ from ..._forward import (
     range_weights,
 )
 from ..._prior import Prior, as_prior
-from ..._tile import Tile, checked_data, empty_blocks, make_tile, read_tile, tile_spans
+from ..._tile import Tile, checked_data, checked_limits, empty_blocks, make_tile, read_limits, read_tile, tile_spans
 from ...engine._compile import Channels, kernel, size_of, sized, step
 from ...engine._elementary import normal_below, rough_exp
 from ...engine._linalg import substitute_up
@@ -27,7 +29,6 @@ from ...engine._simd import (
     as_single_rows,
     block,
     double,
-    lanes,
     load,
     maximum,
     single,
@@ -48,6 +49,7 @@ from ._likelihood import (
     mean_of,
     pixel_in,
     read_pixel,
+    take_limits,
     variance_of,
     weigh,
     work_in,
@@ -109,17 +111,38 @@ def em_interval(
     )
 
 
+def posterior_of(
+    model: Model,
+    prior: Prior | str | PathLike | None,
+    function: Callable[[np.ndarray], np.ndarray],
+    power: float,
+    name: str,
+) -> "Distribution":
+    """Of a ``function`` of DEMs on the model's nodes, which goes as their total EM to a ``power``."""
+    chosen = as_prior(prior)
+
+    def build() -> tuple[Groups, np.ndarray, float | None]:
+        ensemble = Ensemble(chosen, model)
+        with np.errstate(all="ignore"):
+            values = function(ensemble.integrals(np.eye(len(model.logt)), model.logt))
+        values = np.where(np.isfinite(values), values, np.nanmedian(values))
+        # A quantity that can be negative, such as a slope, is shifted instead of having its root taken.
+        origin = values.min() - 10 * values.std() if values.min() < 0 else None
+        return (
+            ensemble.groups(),
+            ensemble.regression((values**0.25 if origin is None else values - origin)[None], power / 4),
+            origin,
+        )
+
+    groups, table, origin = remembered(build, chosen, model, name)
+    return Distribution(model, groups, table, power, origin)
+
+
 def range_posterior(
     model: Model, logt_range: tuple[float, float], prior: Prior | str | PathLike | None
 ) -> "Distribution":
-    """Of the EM in a range."""
-    weights, chosen = range_weights(model.logt, *logt_range), as_prior(prior)
-
-    def build() -> tuple[Groups, np.ndarray]:
-        ensemble = Ensemble(chosen, model)
-        return ensemble.groups(), ensemble.regression(ensemble.integrals(weights[None], model.logt) ** 0.25, 0.25)
-
-    return Distribution(model, *remembered(build, chosen, model, str(logt_range)), grows_with_em=True)
+    weights = range_weights(model.logt, *logt_range)
+    return posterior_of(model, prior, lambda dem: weights @ dem, 1, f"EM; {logt_range}")
 
 
 def ratio_posterior(model: Model, responses: np.ndarray) -> "Distribution":
@@ -130,48 +153,73 @@ def ratio_posterior(model: Model, responses: np.ndarray) -> "Distribution":
     typical = np.median(first / second)
     # Where either line is all but absent the ratio is wild, and would spoil its group's regression.
     ratios = (first / second).clip(typical / 30, typical * 30)
-    return Distribution(model, ensemble.groups(), ensemble.regression(ratios[None] ** 0.25, 0), grows_with_em=False)
+    return Distribution(model, ensemble.groups(), ensemble.regression(ratios[None] ** 0.25, 0), 0, None)
 
 
-class Distribution:
-    """The posterior of one positive quantity, for one model."""
+class Distribution(NamedTuple):
+    """The posterior of one quantity, for one model. Each answer comes with the pixels' flags."""
 
-    def __init__(self, model: Model, groups: Groups, table: np.ndarray, grows_with_em: bool) -> None:
-        self._model, self._groups, self._table, self._grows = model, groups, table, grows_with_em
+    model: Model
+    groups: Groups
+    table: np.ndarray
+    power: float
+    #: The table is of the quantity less this, or with `None` of its fourth root.
+    origin: float | None
 
     def quantiles(
-        self, intensity: ArrayLike, error: ArrayLike, shares: ArrayLike, threads: int | None
+        self,
+        intensity: ArrayLike,
+        error: ArrayLike,
+        shares: ArrayLike,
+        threads: int | None,
+        limits: ArrayLike | None = None,
     ) -> tuple[np.ndarray, np.ndarray]:
-        return self._run(intensity, error, np.array(shares, float), 0.0, threads)
+        return self._run(intensity, error, limits, np.array(shares, float), 0.0, threads)
 
     def interval(
-        self, intensity: ArrayLike, error: ArrayLike, confidence: float, threads: int | None
+        self,
+        intensity: ArrayLike,
+        error: ArrayLike,
+        confidence: float,
+        threads: int | None,
+        limits: ArrayLike | None = None,
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         tail = (1 - checked_confidence(confidence)) / 2
-        (lower, upper), flags = self._run(intensity, error, np.array([tail, 1 - tail]), 0.0, threads)
+        (lower, upper), flags = self.quantiles(intensity, error, [tail, 1 - tail], threads, limits)
         return lower, upper, flags
 
     def probability_above(
-        self, intensity: ArrayLike, error: ArrayLike, em: float, threads: int | None
+        self, intensity: ArrayLike, error: ArrayLike, em: float, threads: int | None, limits: ArrayLike | None
     ) -> tuple[np.ndarray, np.ndarray]:
-        (probability,), flags = self._run(intensity, error, np.empty(0), em, threads)
+        (probability,), flags = self._run(intensity, error, limits, np.empty(0), em, threads)
         return probability, flags
 
     def _run(
-        self, intensity: ArrayLike, error: ArrayLike, shares: np.ndarray, em: float, threads: int | None
+        self,
+        intensity: ArrayLike,
+        error: ArrayLike,
+        limits: ArrayLike | None,
+        shares: np.ndarray,
+        em: float,
+        threads: int | None,
     ) -> tuple[np.ndarray, np.ndarray]:
-        model, n = self._model, len(self._model.norms)
+        model, n = self.model, len(self.model.norms)
         values, errors, shape = checked_data(intensity, error, n)
+        least = checked_limits(limits, (n, *shape))
         found, flags = np.empty((max(len(shares), 1), values.shape[1])), np.empty(values.shape[1], np.uint16)
 
         def work(span: slice) -> None:
-            tile = make_tile(model, read_tile(values, span), read_tile(errors, span))
+            data = read_tile(values, span)
+            tile = make_tile(model, data, read_tile(errors, span), read_limits(least, span, data))
             answers, distances = np.empty((len(found), tile.size)), np.empty(tile.size)
             _distribution(
-                sized(n), self._groups, self._table, self._grows, model.shot / model.norms, fallible_channels(model),
-                tile.intensity, tile.variance, tile.scale,
+                sized(n), self.groups, self.table, float(self.power), model.shot / model.norms,
+                fallible_channels(model), tile.intensity, tile.variance, tile.scale, tile.limits, model.limit_error,
                 shares, em, empty_blocks(WIDTH, n * (n + 1) // 2), answers, distances,
             )  # fmt: skip
+            if len(shares):
+                with np.errstate(all="ignore"):
+                    answers = answers**4 * tile.scale**self.power if self.origin is None else answers + self.origin
             size = span.stop - span.start
             flags[span] = _flags(tile, n, answers, distances)[:size]
             found[:, span] = np.where(
@@ -193,6 +241,7 @@ def _flags(tile: Tile, n: int, answers: np.ndarray, distances: np.ndarray) -> np
         + Flag.TOO_FEW_CHANNELS * ~enough
         + Flag.CONSISTENT_WITH_ZERO * (solved & (chi2_of_zero <= chi2_levels(POOR_FIT_PROBABILITY, n)[tile.used]))
         + Flag.OUT_OF_RANGE * (enough & ~solved)
+        + Flag.LOWER_LIMIT * (tile.limits.any(axis=1).ravel() if len(tile.limits) else 0)
     )
 
 
@@ -209,19 +258,21 @@ def _distribution(
     channels: Channels,
     groups: Groups,
     table: np.ndarray,
-    grows_with_em: bool,
+    power: float,
     shot: np.ndarray,
     fallible: np.ndarray,
     intensity: np.ndarray,
     variances: np.ndarray,
     scales: np.ndarray,
+    limits: np.ndarray,
+    limit_errors: np.ndarray,
     shares: np.ndarray,
     em: float,
     matrices: np.ndarray,
     answers: np.ndarray,
     distances: np.ndarray,
 ) -> None:
-    """``answers`` gets the EM below which each of ``shares`` lies, or with none the probability above ``em``."""
+    """``answers`` gets the table's value below which each of ``shares`` lies, or with none the probability above ``em``."""
     n, count = size_of(channels), len(table)
     pixel = pixel_in(single_scratch(PIXEL_ROWS * n), n)
     factor = single_scratch(21) if n == 6 else as_single_rows(block(matrices, 0))
@@ -231,15 +282,18 @@ def _distribution(
     for b in range(len(intensity)):
         scale = load(scales, b * WIDTH)
         read_pixel(block(intensity, b), block(variances, b), scale, shot, pixel, n)
+        limited = take_limits(limits, b, limit_errors, pixel, n)
         store(
-            distances, b * WIDTH, double(weigh(groups, fallible, pixel, scale, _NEGLIGIBLE, work, log_ems, weights, n))
+            distances,
+            b * WIDTH,
+            double(weigh(groups, fallible, limited, pixel, scale, _NEGLIGIBLE, work, log_ems, weights, n)),
         )
-        kept, top, scale = 0, single(0.0), scale if grows_with_em else lanes(1.0)
+        kept, top = 0, single(0.0)
         for k in range(count):
             if matters(weights[k]):
-                condition(groups, fallible, k, pixel, log_ems[k], work, n)
+                condition(groups, fallible, limited, k, pixel, log_ems[k], work, n)
                 substitute_up(work.factor, work.residual, n)
-                root_em, counted = rough_exp(0.25 * grows_with_em * log_ems[k]), weights[k] > 0.0
+                root_em, counted = rough_exp(0.25 * power * log_ems[k]), weights[k] > 0.0
                 mean = where(counted, root_em * mean_of(table, k, 0, work.residual, n), 0.0)
                 deviation = where(counted, root_em * sqrt(variance_of(table, k, 0, work, n)), 0.0)
                 weights[kept], means[kept], sharpness[kept] = weights[k], mean, 1.0 / maximum(deviation, 1e-12)
@@ -255,5 +309,4 @@ def _distribution(
                 middle = 0.5 * (low + high)
                 under = _share_below(middle, weights, means, sharpness, kept) < shares[row]
                 low, high = where(under, middle, low), where(under, high, middle)
-            square = double(low) * double(low)
-            store(answers, row * len(scales) + b * WIDTH, square * square * scale)
+            store(answers, row * len(scales) + b * WIDTH, double(low))

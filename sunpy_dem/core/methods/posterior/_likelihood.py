@@ -8,6 +8,8 @@ case. Each channel is in units of max(|y|, sigma), which keeps single precision 
 
 A fallible channel's likelihood is Gaussian to two sigma, and a power law beyond. That is met by reweighting within
 each group, so a group that contradicts one line can still outweigh a group that is bent to fit it.
+
+A lower limit cuts a group's Gaussian. It is replaced by the measurement that gives the same mean and variance.
 """
 
 from typing import NamedTuple
@@ -17,7 +19,7 @@ import numpy as np
 from ..._forward import Model
 from ..._tile import MISSING
 from ...engine._compile import step
-from ...engine._elementary import rough_exp, rough_log
+from ...engine._elementary import normal_below, rough_exp, rough_log
 from ...engine._linalg import substitute_down, substitute_up, triangle
 from ...engine._simd import (
     Lanes,
@@ -25,6 +27,7 @@ from ...engine._simd import (
     SingleRows,
     Singles,
     any_lane,
+    block,
     maximum,
     minimum,
     rows_from,
@@ -37,7 +40,7 @@ from ._groups import EM_FREEDOM, EM_PRECISION, LOG_EM, LOG_MEAN, LOG_WEIGHT, MEA
 #: Data are implausible if DEMs of the prior, with noise, would be as far from their group less often than this.
 IMPLAUSIBLE = 0.005
 #: Rows that `Pixel` and `Work` need for each channel.
-PIXEL_ROWS, WORK_ROWS = 9, 6
+PIXEL_ROWS, WORK_ROWS = 11, 6
 
 _LEAST_ERROR = 0.003  # Of an intensity. Single precision resolves no less.
 _CORE, _REWEIGHTINGS = 4.0, 4  # The chi-squared at which a fallible channel's tails begin.
@@ -61,6 +64,9 @@ class Pixel(NamedTuple):
     #: The variance is ``dark + shot * J``.
     dark: SingleRows
     shot: SingleRows
+    #: The log of a lower limit and its variance. Where there is none, the variance is zero.
+    log_limit: SingleRows
+    limit_variance: SingleRows
 
 
 class Work(NamedTuple):
@@ -85,6 +91,7 @@ def pixel_in(rows: SingleRows, n: int) -> Pixel:
     return Pixel(
         rows, rows_from(rows, n), rows_from(rows, 2 * n), rows_from(rows, 3 * n), rows_from(rows, 4 * n),
         rows_from(rows, 5 * n), rows_from(rows, 6 * n), rows_from(rows, 7 * n), rows_from(rows, 8 * n),
+        rows_from(rows, 9 * n), rows_from(rows, 10 * n),
     )  # fmt: skip
 
 
@@ -118,6 +125,18 @@ def read_pixel(data: Rows, variance: Rows, scale: Lanes, shot: np.ndarray, pixel
         gain = where(present, minimum(single(shot[i] * inverse / scale), 1e3), 0.0)
         pixel.shot[i] = minimum(gain, 0.99 * sigma * sigma / maximum(value, 1e-6))
         pixel.dark[i] = sigma * sigma - pixel.shot[i] * maximum(value, 0.0)
+
+
+@step
+def take_limits(limits: np.ndarray, b: int, errors: np.ndarray, pixel: Pixel, n: int) -> bool:
+    """Returns whether the block has any."""
+    found = False
+    for i in range(n if len(limits) else 0):
+        limit = block(limits, b)[i]
+        pixel.log_limit[i] = single(rough_log(maximum(limit, 1e-300)))
+        pixel.limit_variance[i] = where(limit > 0.0, single(errors[i] * errors[i]), 0.0)
+        found |= any_lane(limit > 0.0)
+    return found
 
 
 @step
@@ -197,12 +216,44 @@ def _reweight(fallible: np.ndarray, work: Work, n: int) -> bool:
 
 
 @step
+def _apply_limit(groups: Groups, k: int, i: int, pixel: Pixel, log_em: Singles, work: Work, n: int) -> Singles:
+    """Make channel ``i`` the measurement that stands for its limit. Returns the correction to the evidence."""
+    for j in range(n):
+        work.spare[j] = groups.covariance[k, triangle(max(i, j)) + min(i, j)]
+    substitute_down(work.factor, work.spare, work.spare, n)
+    substitute_down(work.factor, work.residual, work.solved, n)
+    mean, limited = single(0.0), pixel.limit_variance[i] > 0.0
+    for j in range(n):
+        mean += work.spare[j] * work.solved[j] * work.factor[triangle(j) + j]
+    variance = maximum(groups.covariance[k, triangle(i) + i] - distance(work.spare, work, n), 0.0)
+    total = variance + maximum(pixel.limit_variance[i], 1e-6)
+    z = (mean + log_em + groups.channels[k, i, LOG_MEAN] - pixel.log_limit[i]) / sqrt(total)
+    z, near = maximum(z, -100.0), maximum(z, -3.0)
+    # The density over the distribution function, and far below the limit its asymptotic form.
+    log_density = -0.5 * z * z - 0.9189385
+    hazard = where(
+        z > -3.0, rough_exp(-0.5 * near * near - 0.9189385) / normal_below(near), 0.25 * (sqrt(z * z + 8.0) - 3.0 * z)
+    )
+    log_chance = where(z > -3.0, rough_log(normal_below(near)), log_density - rough_log(hazard))
+    narrowing = minimum(maximum(hazard * (hazard + z), 1e-4), 1.0)
+    work.point[i] = where(limited, 1.0, work.point[i])
+    work.noise[i] = where(limited, total / narrowing - variance, work.noise[i])
+    work.residual[i] = where(limited, mean + hazard * sqrt(total) / narrowing, work.residual[i])
+    return where(limited, -2.0 * log_chance - hazard * hazard / narrowing - rough_log(total / narrowing), 0.0)
+
+
+@step
 def condition(
-    groups: Groups, fallible: np.ndarray, k: int, pixel: Pixel, log_em: Singles, work: Work, n: int
+    groups: Groups, fallible: np.ndarray, limited: bool, k: int, pixel: Pixel, log_em: Singles, work: Work, n: int
 ) -> Singles:
-    """Set up and factorise one group's system. Returns what its reweighting costs, as a chi-squared."""
+    """Set up and factorise one group's system. Returns what its reweighting and limits cost, as a chi-squared."""
     _linearise(groups, k, pixel, log_em, work, n)
     cost = single(0.0)
+    for i in range(n if limited else 0):
+        if any_lane(pixel.limit_variance[i] > 0.0):
+            for row in range(n):
+                _factorise_row(groups.covariance, k, work, row)
+            cost += _apply_limit(groups, k, i, pixel, log_em, work, n)
     if len(fallible):
         for i in range(n):
             work.widening[i] = 1.0
@@ -244,6 +295,7 @@ def _log_determinant(work: Work, n: int) -> Singles:
 def weigh(
     groups: Groups,
     fallible: np.ndarray,
+    limited: bool,
     pixel: Pixel,
     scale: Lanes,
     least: float,
@@ -262,7 +314,7 @@ def weigh(
         log_ems[k] = _first_log_em(groups, k, pixel, n)
     best, far = single(-1e37), rows_from(weights, count)
     for k in range(count):
-        cost = condition(groups, fallible, k, pixel, log_ems[k], work, n)
+        cost = condition(groups, fallible, limited, k, pixel, log_ems[k], work, n)
         far[k] = minimum(distance(work.residual, work, n), 1e30)
         offset = log_ems[k] + log_scale - groups.levels[k, LOG_EM]
         unusual = (EM_FREEDOM + 1) * rough_log(1.0 + offset * offset * groups.levels[k, EM_PRECISION])

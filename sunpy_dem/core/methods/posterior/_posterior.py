@@ -59,6 +59,7 @@ from ._likelihood import (
     mean_of,
     pixel_in,
     read_pixel,
+    take_limits,
     variance_of,
     weigh,
     work_in,
@@ -82,7 +83,7 @@ class _Tables(NamedTuple):
 class Posterior(Method):
     """The solver for one model."""
 
-    has_errors = True
+    has_errors = takes_limits = True
     prior: Prior
 
     def __init__(
@@ -102,7 +103,7 @@ class Posterior(Method):
         widths = np.append(model.weights, np.full(len(self.outside), _OUTSIDE_STEP))
         self._tilts = np.ascontiguousarray((self._forward / widths).T)
         self._outer = for_rough_multiply(outer_products(self._forward) / widths)
-        self._weights = model.weights
+        self._weights, self._limit_errors = model.weights, model.limit_error
 
     def __call__(self, tile: Tile, cube: bool = True) -> Fit:
         dem = empty_blocks(tile.size, len(self._tilts))
@@ -111,6 +112,7 @@ class Posterior(Method):
         _estimate(
             self._channels, self._tables.groups, self._tables.quantities, self._forward, self._tilts, self._outer,
             self._weights, self._shot, self._fallible, tile.intensity, tile.variance, tile.scale,
+            tile.limits, self._limit_errors,
             empty_blocks(2 * WIDTH, 6 * len(self._outer)), dem, errors, trust, distances,
         )  # fmt: skip
         implausible = ~(distances <= self._limits[tile.used])
@@ -215,6 +217,8 @@ def _estimate(
     intensity: np.ndarray,
     variances: np.ndarray,
     scales: np.ndarray,
+    limits: np.ndarray,
+    limit_errors: np.ndarray,
     matrices: np.ndarray,
     dems: np.ndarray,
     errors: np.ndarray,
@@ -236,8 +240,11 @@ def _estimate(
     for b in range(len(intensity)):
         data, variance, scale = block(intensity, b), block(variances, b), load(scales, b * WIDTH)
         read_pixel(data, variance, scale, shot, pixel, n)
+        limited = take_limits(limits, b, limit_errors, pixel, n)
         store(
-            distances, b * WIDTH, double(weigh(groups, fallible, pixel, scale, _NEGLIGIBLE, work, log_ems, weights, n))
+            distances,
+            b * WIDTH,
+            double(weigh(groups, fallible, limited, pixel, scale, _NEGLIGIBLE, work, log_ems, weights, n)),
         )
 
         for quantity in range(quantities):
@@ -246,7 +253,7 @@ def _estimate(
             shortfall[i] = trust[i] = 0.0
         for k in range(count):
             if matters(weights[k]):
-                condition(groups, fallible, k, pixel, log_ems[k], work, n)
+                condition(groups, fallible, limited, k, pixel, log_ems[k], work, n)
                 substitute_up(work.factor, work.residual, n)
                 for i in range(n):  # A group that a pixel ignores must add nothing to it, even by overflowing.
                     work.residual[i] = where(weights[k] > 0.0, work.residual[i], 0.0)

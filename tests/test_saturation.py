@@ -1,0 +1,114 @@
+"""A saturated pixel says "at least this bright"."""
+
+import astropy.units as u
+import numpy as np
+import pytest
+from astropy.time import Time
+
+import sunpy_dem
+from benchmarks import physical
+from sunpy_dem import Flag
+from sunpy_dem.analysis import em_interval
+from sunpy_dem.containers._stack import lower_limits
+from sunpy_dem.core import solve
+from sunpy_dem.core._forward import range_weights
+from sunpy_dem.response import aia_response
+
+from .helpers import ALL_METHODS, DATE, LOGT, aia_maps, calibrate, edited
+
+AIA = aia_response()
+
+
+def saturated_flares(channels, seed=0):
+    """Flares in which each of some channels is 1 to 2 times over its limit."""
+    rng = np.random.default_rng(seed)
+    dems = physical.MODELS["flare, rise"](rng, 300)
+    intensity, error = physical.observe(rng, dems, AIA.values, AIA.logt, 1)
+    limits = np.zeros(intensity.shape)
+    limits[channels] = intensity[channels] / rng.uniform(1, 2, (len(channels), 300))
+    return np.where(limits > 0, np.nan, intensity), error, limits, range_weights(LOGT, 6.8, 7.5) @ dems[30:71]
+
+
+@pytest.mark.parametrize(
+    ("method", "channels", "gain"), [("exact", [1, 3], 0.75), ("exact", [0, 1, 3], 0.5), ("posterior", [0, 1, 3], 0.5)]
+)
+def test_limits_recover_hot_plasma_that_dropping_loses(method, channels, gain):
+    intensity, error, limits, truth = saturated_flares(channels)
+    with_them, without = (
+        np.median(
+            abs(
+                range_weights(LOGT, 6.8, 7.5)
+                @ solve(intensity, error, AIA.values, AIA.logt, method=method, lower_limits=each).dem
+                / truth
+                - 1
+            )
+        )
+        for each in (limits, None)
+    )
+    assert with_them < gain * without
+
+
+@pytest.mark.parametrize("method", ALL_METHODS)
+def test_limits_are_met_flagged_and_leave_other_pixels_alone(method):
+    intensity, error, limits, _ = saturated_flares([1])
+    limits[:, ::2] = 0
+    limits[1, 1] *= 1e-6
+    found, dropped = (
+        solve(intensity, error, AIA.values, AIA.logt, method=method, lower_limits=each) for each in (limits, None)
+    )
+    np.testing.assert_array_equal(found.dem[:, ::2], dropped.dem[:, ::2])
+    np.testing.assert_allclose(found.dem[:, 1], dropped.dem[:, 1], rtol=0.01, atol=1e-4 * found.dem[:, 1].max())
+    np.testing.assert_array_equal(found.flags & Flag.LOWER_LIMIT > 0, limits[1] > 0)
+    modelled = np.trapezoid(np.interp(LOGT, AIA.logt, AIA.values[1])[:, None] * found.dem, LOGT, axis=0)
+    assert np.mean(modelled[1::2] > 0.8 * limits[1, 1::2]) > 0.97
+
+
+@pytest.fixture
+def flaring():
+    """A smooth source that saturates 131, with a streak of spilt charge above it."""
+    y, x = np.indices((40, 30))
+    source = np.exp(-((x - 12) ** 2 + (y - 12) ** 2) / 30)
+    maps = aia_maps((40, 30))
+    maps[0], maps[1] = (edited(maps[i], np.round(maps[i].data + top * source)) for i, top in ((0, 3000), (1, 30_000)))
+    true = maps[1].data.copy()
+    maps[1].data[maps[1].data > 15_000] = maps[1].data[14:33, 12] = 15_000
+    return maps, true
+
+
+def test_saturation_becomes_a_limit_and_blooming_does_not(flaring, tmp_path):
+    maps, true = flaring
+    stack = calibrate(maps, degradation="none")
+    limits = lower_limits(stack)[1]
+    assert (limits[true >= 14_000] == 7000).all()
+    assert np.isnan(stack.intensity[1, 21:34, 12]).all()
+    assert not limits[21:, 12].any()
+    result = sunpy_dem.invert(stack, method="posterior", out=tmp_path / "dem.fits")
+    assert result.flags.data[12, 12] & ~1 == Flag.LOWER_LIMIT | Flag.DROPPED_CHANNEL
+    assert result.flags.data[25, 12] & ~1 == Flag.DROPPED_CHANNEL
+    assert em_interval(result)[2].data[12, 12] & Flag.LOWER_LIMIT
+    assert lower_limits(calibrate(maps, lower_limits=False)) is None
+    assert lower_limits(stack.binned(2))[1, 6, 6] == 7000
+    assert lower_limits(sunpy_dem.combine([stack], stack.binned(2)))[1, 6, 6] == pytest.approx(7000)
+    shifted = calibrate([maps[0], edited(maps[1], crval1=maps[1].meta["crval1"] + 0.3), *maps[2:]], degradation="none")
+    edge = lower_limits(shifted)[1, 12]
+    assert 0.8 * 7000 < edge[edge > 0].min() < edge.max() == 7000
+
+
+def test_a_series_fills_saturation_from_the_short_exposures(flaring):
+    maps, true = flaring
+    short = [edited(maps[0]), edited(maps[1], np.round(true / 10), exptime=0.2), *maps[2:]]
+    dates = [(Time(DATE) + 12 * n * u.s).isot for n in range(3)]
+    images = [
+        edited(m, t_obs=date, **{"date-obs": date})
+        for date, each in zip(dates, (short, maps, short), strict=True)
+        for m in each
+    ]
+    options = {"calibration": {"degradation": "none"}}
+    frame = sunpy_dem.invert_series(images, fill_saturated=True, **options)[1]
+    np.testing.assert_allclose(frame.stack.intensity[1], true / 2, atol=3)
+    assert frame.stack.noise[1, 12, 12] == pytest.approx(0.1 * true[12, 12] / 2, rel=0.02)
+    assert not (frame.flags.data & (Flag.LOWER_LIMIT | Flag.DROPPED_CHANNEL)).any()
+    assert (
+        frame.meta["filled_from_short_exposures"]["AIA 131"]["pixels"]
+        == np.isnan(sunpy_dem.invert_series(images, **options)[1].stack.intensity).sum()
+    )
