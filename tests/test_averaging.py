@@ -98,7 +98,7 @@ def test_an_average_over_time_follows_the_sun_and_has_the_right_errors():
     dates = [(Time(DATE) + minutes * u.min).isot for minutes in (0, 13, 26, 39, 52)]
     mean = sunpy_dem.average_stacks(noisy(seed=i, date=date, centre=(0, 0)) for i, date in enumerate(dates))
     assert np.nanstd(mean.intensity) == pytest.approx(np.sqrt(np.nanmean(mean.noise**2)), rel=0.03)
-    binned = mean[:, 16:-16].binned(8)
+    binned = mean[8:-8, 16:-16].binned(8)
     assert np.std(binned.intensity) == pytest.approx(np.mean(binned.noise), rel=0.1)
     assert mean.meta["averaged"]["dates"][2].startswith(dates[2])
     ramps = []

@@ -11,7 +11,8 @@ from PIL import Image
 import sunpy_dem
 from sunpy_dem import DEMWarning, IntensityStack, Prior, analysis
 from sunpy_dem._cli import main
-from sunpy_dem.containers._grid import Grid
+from sunpy_dem.containers._grid import Grid, grid_of
+from sunpy_dem.analysis._regions import region_mask
 from sunpy_dem.core import Solution
 from sunpy_dem.response import aia_response
 
@@ -113,7 +114,7 @@ def test_light_curves_of_the_real_flare(flare):
     series = sunpy_dem.load_series(flare)
     box = series[0].wcs.pixel_to_world([20, 45], [22, 40])
     curves = series.light_curves(box, [5 * u.MK, 10 * u.MK, 7.5], depth=20 * u.Mm)
-    frame = series[6]
+    frame, box = series[6], region_mask(grid_of(series[0]), box)
     assert u.allclose(curves["volume_em"][6], analysis.volume_em(frame, box), rtol=1e-6)
     assert u.allclose(curves["thermal_energy"][6], analysis.thermal_energy(frame, 20 * u.Mm, box))
     assert u.allclose(

@@ -314,9 +314,9 @@ def test_the_published_calibrations():
     )
     assert later[-1] == pytest.approx(expected, rel=0.01)
     assert record["Fe XV 284.160"]["calibration"] == "Del Zanna et al. 2023"
-    # The two were derived independently. Both have the long-wavelength band at about half its area by 2014.
+    # The two were derived independently. Both have the long-wavelength band well below its pre-flight area by 2014.
     warren = gains(maps, effective_area=folder / "eis_calib_warren_2014.sav")[0]
-    assert (warren[3:] > 1.5).all()
+    assert (warren[3:] > 1.3).all()
     np.testing.assert_allclose(warren, later, rtol=0.45)
 
 

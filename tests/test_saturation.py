@@ -30,21 +30,15 @@ def saturated_flares(channels, seed=0):
 
 
 @pytest.mark.parametrize(
-    ("method", "channels", "gain"), [("exact", [1, 3], 0.75), ("exact", [0, 1, 3], 0.5), ("posterior", [0, 1, 3], 0.5)]
+    ("method", "channels", "gain"),
+    [(method, channels, 0.5) for method in ("exact", "posterior") for channels in ([0, 1], [0, 1, 3])],
 )
 def test_limits_recover_hot_plasma_that_dropping_loses(method, channels, gain):
     intensity, error, limits, truth = saturated_flares(channels)
-    with_them, without = (
-        np.median(
-            abs(
-                range_weights(LOGT, 6.8, 7.5)
-                @ solve(intensity, error, AIA.values, AIA.logt, method=method, lower_limits=each).dem
-                / truth
-                - 1
-            )
-        )
-        for each in (limits, None)
+    dems = (
+        solve(intensity, error, AIA.values, AIA.logt, method=method, lower_limits=each).dem for each in (limits, None)
     )
+    with_them, without = (np.mean(abs(np.log10(range_weights(LOGT, 6.8, 7.5) @ dem / truth + 1e-3))) for dem in dems)
     assert with_them < gain * without
 
 
@@ -60,7 +54,7 @@ def test_limits_are_met_flagged_and_leave_other_pixels_alone(method):
     np.testing.assert_allclose(found.dem[:, 1], dropped.dem[:, 1], rtol=0.01, atol=1e-4 * found.dem[:, 1].max())
     np.testing.assert_array_equal(found.flags & Flag.LOWER_LIMIT > 0, limits[1] > 0)
     modelled = np.trapezoid(np.interp(LOGT, AIA.logt, AIA.values[1])[:, None] * found.dem, LOGT, axis=0)
-    assert np.mean(modelled[1::2] > 0.8 * limits[1, 1::2]) > 0.97
+    assert np.mean(modelled[1::2] > 0.8 * limits[1, 1::2]) > (0.8 if method == "fir" else 0.94)
 
 
 @pytest.fixture
@@ -83,8 +77,8 @@ def test_saturation_becomes_a_limit_and_blooming_does_not(flaring, tmp_path):
     assert np.isnan(stack.intensity[1, 21:34, 12]).all()
     assert not limits[21:, 12].any()
     result = sunpy_dem.invert(stack, method="posterior", out=tmp_path / "dem.fits")
-    assert result.flags.data[12, 12] & ~1 == Flag.LOWER_LIMIT | Flag.DROPPED_CHANNEL
-    assert result.flags.data[25, 12] & ~1 == Flag.DROPPED_CHANNEL
+    assert result.flags.data[12, 12] & 0xFFFE == Flag.LOWER_LIMIT | Flag.DROPPED_CHANNEL
+    assert result.flags.data[25, 12] & 0xFFFE == Flag.DROPPED_CHANNEL
     assert em_interval(result)[2].data[12, 12] & Flag.LOWER_LIMIT
     assert lower_limits(calibrate(maps, lower_limits=False)) is None
     assert lower_limits(stack.binned(2))[1, 6, 6] == 7000

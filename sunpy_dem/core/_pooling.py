@@ -43,7 +43,7 @@ class _Pass(NamedTuple):
     blurring: float
 
 
-_GUIDE, _FINAL = _Pass(3, 0.04, 5.0, 20.0, 0.0), _Pass(RADIUS, 0.05, 8.0, 16.0, 0.045)
+_GUIDE, _FINAL = _Pass(3, 0.04, 5.0, 20.0, 0.0), _Pass(RADIUS, 0.05, 8.0, 16.0, 0.03)
 _MARGIN = RADIUS + _GUIDE.radius + 1
 _STRIP = 128
 # The planes of a strip: the data, the guide that likeness is judged on, and one pixel's typical variance.

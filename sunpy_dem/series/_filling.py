@@ -24,8 +24,7 @@ def filled(stack: IntensityStack, neighbours: list[IntensityStack]) -> Intensity
             np.ma.masked_invalid([getattr(each, kind)[row] for each in shorter]) for kind in ("intensity", "noise")
         )
         wanted = np.isnan(arrays["intensity"][row]) & (values.count(axis=0) > 0)
-        least = arrays["lower_limit"][row] if "lower_limit" in arrays else 0
-        mean = np.maximum(values.mean(axis=0).filled(np.nan), np.where(least, least, -np.inf))
+        mean = values.mean(axis=0).filled(np.nan)
         variance = (noise**2).mean(axis=0) / values.count(axis=0).clip(1) + values.var(axis=0) + (_CHANGE * mean) ** 2
         arrays["intensity"][row][wanted], arrays["noise"][row][wanted] = (
             mean[wanted],

@@ -74,7 +74,7 @@ def _calibrate(
             if counts.blank is not None:
                 raw[raw == counts.blank] = np.nan
             if counts.fill is not None:
-                filled = raw == np.float32(counts.fill)
+                filled = abs(raw - counts.fill) * counts.to_counts < 0.05  # A spline rings into it.
                 for row, marks in ((raw, filled), (raw[:, ::-1], filled[:, ::-1])):
                     row[np.logical_and.accumulate(marks, axis=1)] = np.nan
             if mask is not None:

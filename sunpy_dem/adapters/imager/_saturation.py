@@ -2,7 +2,7 @@
 Which saturated pixels are really that bright.
 
 Charge that a pixel cannot hold spills along its column, and fills pixels that may be faint. Such a streak stands
-above its sides by more than the point-spread function allows.
+above its sides by more than the point-spread function allows. So does a particle's spike, on every side.
 """
 
 import numpy as np
@@ -20,11 +20,18 @@ def _runs(marked: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return left, right
 
 
-def bloomed(saturated: np.ndarray, share: np.ndarray) -> np.ndarray:
-    """The streaks, and the partly filled pixel at each end. ``share`` is each pixel's value over saturation."""
+def _sides(saturated: np.ndarray, share: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The length of each pixel's saturated run along its row, and whether the image is faint at both ends of it."""
     left, right = _runs(saturated)
-    below, above = (each.T for each in _runs(saturated.T))
-    beside = np.pad(np.nan_to_num(share, nan=1), [(0, 0), (1, 1)], constant_values=1)
-    sides = np.maximum(*(np.take_along_axis(beside, each + 1, axis=1) for each in (left, right)))
-    streak = saturated & (sides < _STEEPEST) & (above - below > np.maximum(_SHORTEST_STREAK, right - left))
-    return streak | (binary_dilation(streak, np.ones((3, 1), bool)) & ~saturated)
+    beside = np.pad(np.nan_to_num(share, nan=1), [(0, 0), (1, 1)], constant_values=-1)
+    higher = np.maximum(*(np.take_along_axis(beside, each + 1, axis=1) for each in (left, right)))
+    return right - left - 1, (higher > -1) & (higher < _STEEPEST)
+
+
+def bloomed(saturated: np.ndarray, share: np.ndarray) -> np.ndarray:
+    """The streaks with the partly filled pixel at each end, and spikes. ``share`` is each value over saturation."""
+    width, steep_across = _sides(saturated, share)
+    height, steep_along = (each.T for each in _sides(saturated.T, share.T))
+    streak = saturated & steep_across & (height >= _SHORTEST_STREAK) & (height > width)
+    spike = saturated & steep_across & steep_along & (np.maximum(width, height) <= 2)
+    return streak | spike | (binary_dilation(streak, np.ones((3, 1), bool)) & ~saturated)
