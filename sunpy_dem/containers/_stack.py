@@ -214,7 +214,7 @@ class IntensityStack(OnGrid):
         )
         return with_arrays(self, arrays, grid, traits, binned=(np.array(steps) * self.meta.get("binned", 1)).tolist())
 
-    def pooled(self, snr: float = 50.0, *, threads: int | None = None) -> "IntensityStack":
+    def pooled(self, snr: float = 40.0, *, threads: int | None = None) -> "IntensityStack":
         """
         Each channel averaged only as far as its noise demands, and only over neighbours that look alike.
 

@@ -160,12 +160,12 @@ def _pool(channels: Channels, planes: np.ndarray, snr: float, tuning: _Pass, out
                         gap = load_single(planes, _LEVEL * size + c * plane + at) - level[c]
                         difference += maximum(gap * gap * sharpness[c] - allowance, 0.0)  # NaN adds nothing.
                     likeness = maximum(1.0 - difference * (1 / unlike), 0.0)
+                    likeness *= likeness
                     for c in range(n):
                         window = 1.0 - distance2 * narrowness[c]
                         if any_lane(window > 0.0):
                             variance = load_single(planes, size + c * plane + at)
-                            root = where((window > 0.0) & (variance > 0.0), window * likeness, 0.0)
-                            weight = root * root
+                            weight = where((window > 0.0) & (variance > 0.0), window * likeness, 0.0)
                             weights[c] += weight
                             totals[c] += weight * load_single(planes, c * plane + at)
                             spreads[c] += weight * weight * variance
