@@ -43,7 +43,7 @@ def test_pooling_a_scene_that_it_was_not_tuned_on():
     assert 0.7 < found["pull"] < 1.5
 
 
-@pytest.mark.parametrize(("row", "column", "seed"), [(20, 30, 0), (200, 170, 1), (330, 290, 2)])
+@pytest.mark.parametrize(("row", "column", "seed"), [(20, 30, 0), (170, 300, 1), (330, 290, 2)])
 def test_pooling_the_reference_scene(row, column, seed):
     rows = module_at(shared("faint_scene.py")).run(row, column, seed)
     assert rows["pooled"]["faint"] <= 0.09

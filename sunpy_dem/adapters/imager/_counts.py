@@ -19,6 +19,7 @@ from ._evidence import sample_of
 from ._saturation import bloomed
 
 _STRIP_PIXELS = 2**17
+_RIM = 3  # Pixels.
 _MOST_COUNTS = 100  # Times saturation. Anything higher is a marker of a bad pixel.
 
 
@@ -55,6 +56,16 @@ class Counts:
         return cls(describe(image), image.data, image.mask, blank, **calibration)  # type: ignore[arg-type]
 
 
+def _outside(data: np.ndarray, fill: float, to_counts: float) -> np.ndarray:
+    """The fill that reaches either side of an image, and the rim into which a spline has mixed it."""
+    filled = abs(np.asarray(data, np.float32) - np.float32(fill)) < 0.05 / to_counts
+    outside = np.logical_and.accumulate(filled, axis=1) | np.logical_and.accumulate(filled[:, ::-1], axis=1)[:, ::-1]
+    for each in (outside, outside.T) * _RIM:
+        each[1:] |= each[:-1]
+        each[:-1] |= each[1:]
+    return outside
+
+
 def _calibrate(
     counts: Counts, data: np.ndarray, mask: np.ndarray | None, out: tuple[np.ndarray, np.ndarray], threads: int | None
 ) -> np.ndarray:
@@ -67,16 +78,15 @@ def _calibrate(
             "image and not calibrated counts. Pass the original. To remove a background, see sunpy_dem.analysis."
         )
     saturated = np.zeros(data.shape, bool)
+    outside = None if counts.fill is None else _outside(data, counts.fill, counts.to_counts)
 
     def work(rows: slice) -> None:
         with np.errstate(all="ignore"):
             raw = np.ma.filled(data[rows].astype(np.float32), np.nan)
             if counts.blank is not None:
                 raw[raw == counts.blank] = np.nan
-            if counts.fill is not None:
-                filled = abs(raw - counts.fill) * counts.to_counts < 0.05  # A spline rings into it.
-                for row, marks in ((raw, filled), (raw[:, ::-1], filled[:, ::-1])):
-                    row[np.logical_and.accumulate(marks, axis=1)] = np.nan
+            if outside is not None:
+                raw[outside[rows]] = np.nan
             if mask is not None:
                 raw[np.broadcast_to(mask, data.shape)[rows].astype(bool)] = np.nan
             raw *= counts.to_counts

@@ -52,9 +52,8 @@ def edge_fill(image: GenericMap) -> float | None:
         starts = np.append(0, np.flatnonzero(edge[1:] != edge[:-1]) + 1)
         runs = np.diff(starts, append=len(edge))
         value = float(edge[starts[runs.argmax()]])
-        if runs.max() >= min(_LONG_RUN, max(8, len(edge) // 4)) and value <= sample_of(data).min(initial=np.inf).clip(
-            0
-        ):
+        is_long = runs.max() >= min(_LONG_RUN, max(8, len(edge) // 4))
+        if is_long and value <= max(0, sample_of(data).min(initial=np.inf)):
             return value
     return None
 

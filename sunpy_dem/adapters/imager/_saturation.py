@@ -21,11 +21,11 @@ def _runs(marked: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _sides(saturated: np.ndarray, share: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The length of each pixel's saturated run along its row, and whether the image is faint at both ends of it."""
+    """The length of each pixel's saturated run along its row, and whether each end that is known is faint."""
     left, right = _runs(saturated)
-    beside = np.pad(np.nan_to_num(share, nan=1), [(0, 0), (1, 1)], constant_values=-1)
+    beside = np.pad(np.nan_to_num(share, nan=-1), [(0, 0), (1, 1)], constant_values=-1)
     higher = np.maximum(*(np.take_along_axis(beside, each + 1, axis=1) for each in (left, right)))
-    return right - left - 1, (higher > -1) & (higher < _STEEPEST)
+    return right - left - 1, np.where(higher > -1, higher < _STEEPEST, right - left <= 2)
 
 
 def bloomed(saturated: np.ndarray, share: np.ndarray) -> np.ndarray:
