@@ -19,7 +19,7 @@ from ._evidence import sample_of
 from ._saturation import bloomed
 
 _STRIP_PIXELS = 2**17
-_RIM = 3  # Pixels.
+_RIM = 2  # Pixels.
 _MOST_COUNTS = 100  # Times saturation. Anything higher is a marker of a bad pixel.
 
 
@@ -57,9 +57,12 @@ class Counts:
 
 
 def _outside(data: np.ndarray, fill: float, to_counts: float) -> np.ndarray:
-    """The fill that reaches either side of an image, and the rim into which a spline has mixed it."""
+    """The fill that reaches an edge of an image, and the rim into which a spline has mixed it."""
     filled = abs(np.asarray(data, np.float32) - np.float32(fill)) < 0.05 / to_counts
-    outside = np.logical_and.accumulate(filled, axis=1) | np.logical_and.accumulate(filled[:, ::-1], axis=1)[:, ::-1]
+    outside = np.zeros_like(filled)
+    for marks, found in ((filled, outside), (filled.T, outside.T)):
+        for direction in (np.s_[:, :], np.s_[:, ::-1]):
+            found[direction] |= np.logical_and.accumulate(marks[direction], axis=1)
     for each in (outside, outside.T) * _RIM:
         each[1:] |= each[:-1]
         each[:-1] |= each[1:]

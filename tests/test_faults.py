@@ -1,0 +1,95 @@
+"""Closed forms for small factors, signs and masks that broader tests let through when they are broken on purpose."""
+
+from pathlib import Path
+
+import astropy.units as u
+import numpy as np
+import pytest
+import sunpy.map
+from astropy.coordinates import SkyCoord
+from astropy.time import Time
+
+import sunpy_dem
+from sunpy_dem import DEMWarning, IntensityStack
+from sunpy_dem.analysis import Loop, average_region, simulate
+from sunpy_dem.containers._grid import grid_of
+from sunpy_dem.response import aia_response
+from sunpy_dem.response._xrt import dn_per_photon
+from sunpy_dem.visualization._curves import curve_at
+
+from .helpers import DATE, LOGT, aia_maps, calibrate, edited, sky_header, sky_wcs, sky_xy
+
+
+def flat_stack(shape=(30, 40), noise=2.0):
+    values = np.full((6, *shape), 100.0)
+    return IntensityStack(values, np.full_like(values, noise), aia_response(), wcs=sky_wcs(shape))
+
+
+def dated(maps, seconds):
+    dates = [(Time(DATE) + each * u.s).isot for each in np.broadcast_to(seconds, len(maps))]
+    return [edited(m, t_obs=date, **{"date-obs": date}) for m, date in zip(maps, dates, strict=True)]
+
+
+@pytest.mark.parametrize("name", ["Al-mesh", "Be-thin"])
+def test_xrts_gain_is_the_variance_over_the_mean_of_simulated_photons(name):
+    xrtpy = pytest.importorskip("xrtpy")
+    channel = xrtpy.response.TemperatureResponseFundamental(name, "2012-01-01")
+    row = np.argmin(abs(channel.CHIANTI_temperature.value - 3e6))
+    wavelength = channel.wavelength.value
+    rate = channel.spectra().value[row] * channel.effective_area().value * np.gradient(wavelength)
+    bands = np.linspace(0, len(rate), 200, endpoint=False).astype(int)
+    photons = np.add.reduceat(rate, bands)
+    # A photon of E eV frees E / 3.65 electrons, and 57.5 of those make a DN.
+    each = np.add.reduceat(rate * 12398.4 / wavelength / 3.65 / 57.5, bands) / photons.clip(1e-300)
+    counts = np.random.default_rng(0).poisson(50 * photons / photons.sum(), (30_000, len(bands))) @ each
+    assert dn_per_photon(name) == pytest.approx(counts.var() / counts.mean(), rel=0.03)
+
+
+def test_noise_along_a_loop():
+    stack = flat_stack()
+    loop = Loop(stack, stack.wcs.pixel_to_world([8, 30], [15, 15]), offset=4.2 * u.arcsec, width=2.4 * u.arcsec)
+    np.testing.assert_allclose(loop.centre.noise, 2 / np.sqrt(4), rtol=1e-6)
+    np.testing.assert_allclose(loop.subtracted.noise, np.sqrt(1.5), rtol=1e-6)
+
+
+def test_the_left_of_a_loop_that_runs_west_is_north():
+    stack = flat_stack()
+    stack.intensity[:, 18:] = 300
+    loop = Loop(stack, stack.wcs.pixel_to_world([8, 30], [15, 15]), offset=4.2 * u.arcsec)
+    assert (loop.left.intensity.mean(), loop.right.intensity.mean()) == pytest.approx((300, 100))
+
+
+def test_the_band_that_is_drawn_is_one_sigma():
+    result = sunpy_dem.invert(calibrate(aia_maps((4, 6))), samples=20, seed=0)
+    error = result.dem.uncertainty.array
+    np.testing.assert_allclose(curve_at(result, result.wcs.pixel_to_world(3, 2)).dem_error, error[:, 2, 3])
+    whole = curve_at(result, np.ones((4, 6), bool))
+    np.testing.assert_allclose(whole.dem_error, np.sqrt((error**2).sum(axis=(1, 2))) / 24)
+
+
+def test_a_cropped_raster_keeps_the_time_of_each_column():
+    header = sky_header((6, 40), scale=(2, 1))
+    header.update({"crpix1": 1, "line_id": "Fe XII 195.119", "bunit": "erg / (cm2 s sr)", "nraster": 40})
+    header.update({"date_beg": DATE, "date_end": "2014-01-01T01:00:00"})
+    with pytest.warns(DEMWarning, match="no uncertainties"):
+        raster = sunpy_dem.from_eis(sunpy.map.Map(np.ones((6, 40)), header))
+    expected = 90 * (39.5 - np.arange(40))  # From west to east, in 90 s steps.
+    np.testing.assert_allclose(grid_of(raster).delay(np.arange(40)), expected, atol=0.01)
+    np.testing.assert_allclose(grid_of(raster[:, 10:]).delay(np.arange(30)), expected[10:], atol=0.01)
+
+
+def test_frames_of_equal_data_get_different_noise():
+    maps = aia_maps((4, 6))
+    options = {"calibration": {"degradation": "none"}, "samples": 5, "seed": 3}
+    first, second = sunpy_dem.invert_series(dated(maps, 0) + dated(maps, 12), **options)
+    np.testing.assert_array_equal(first.total_em.data, second.total_em.data)
+    assert not np.isclose(first.total_em_error.data, second.total_em_error.data, rtol=1e-4).any()
+
+
+def test_a_line_fit_that_failed_is_left_out():
+    eispac = pytest.importorskip("eispac")
+    folder = Path(eispac.data.__file__).parent
+    cube = eispac.read_cube(folder / "test/eis_20210306_064444.data.h5", 192.394)[50:53, 10:12]
+    fit = eispac.fit_spectra(cube, eispac.read_template(folder / "templates/fe_12_192_394.1c.template.h5"), ncpu=1)
+    fit.fit["status"][1, 1] = -1
+    assert np.argwhere(np.isnan(sunpy_dem.from_eis(fit).intensity[0])).tolist() == [[1, 1]]
