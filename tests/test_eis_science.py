@@ -189,6 +189,8 @@ def test_the_density_of_each_pixel_is_found_used_and_kept(dense, tmp_path):
     result = sunpy_dem.invert(maps, density="auto", **options)
     np.testing.assert_allclose(np.log10(result.density.data), logn, atol=0.02)
     assert not result.flags.data.any()
+    signal = maps[3].data / maps[3].uncertainty.array
+    np.testing.assert_allclose(result.stack.intensity[3] / result.stack.noise[3], signal, rtol=1e-5)
     # The closed form of the error of a ratio.
     share = np.hypot(*(result.stack.error / result.stack.intensity)[2:4, 5, 4])
     assert result.density_error.data[5, 4] / result.density.data[5, 4] == pytest.approx(2 * share, rel=0.1)

@@ -6,18 +6,18 @@ import astropy.units as u
 import numpy as np
 import pytest
 import sunpy.map
-from astropy.coordinates import SkyCoord
 from astropy.time import Time
 
 import sunpy_dem
 from sunpy_dem import DEMWarning, IntensityStack
-from sunpy_dem.analysis import Loop, average_region, simulate
+from sunpy_dem.analysis import Loop, average_region, fip_bias
 from sunpy_dem.containers._grid import grid_of
+from sunpy_dem.containers._stack import traits_of
 from sunpy_dem.response import aia_response
 from sunpy_dem.response._xrt import dn_per_photon
 from sunpy_dem.visualization._curves import curve_at
 
-from .helpers import DATE, LOGT, aia_maps, calibrate, edited, sky_header, sky_wcs, sky_xy
+from .helpers import DATE, FIVE_LINES, aia_maps, calibrate, edited, line_cubes, sky_header, sky_wcs, sky_xy
 
 
 def flat_stack(shape=(30, 40), noise=2.0):
@@ -93,3 +93,75 @@ def test_a_line_fit_that_failed_is_left_out():
     fit = eispac.fit_spectra(cube, eispac.read_template(folder / "templates/fe_12_192_394.1c.template.h5"), ncpu=1)
     fit.fit["status"][1, 1] = -1
     assert np.argwhere(np.isnan(sunpy_dem.from_eis(fit).intensity[0])).tolist() == [[1, 1]]
+
+
+def test_pixels_that_were_enlarged_do_not_count_as_more_measurements():
+    maps = aia_maps((12, 16))
+    enlarged = [each.resample([32, 24] * u.pix, method="nearest") for each in maps]
+    own, finer = (calibrate(each, degradation="none", binning="sample") for each in (maps, enlarged))
+    noise = [average_region(each, np.ones(each.intensity.shape[1:], bool)).noise for each in (own, finer)]
+    np.testing.assert_allclose(noise[1], noise[0], rtol=0.03)
+    coarse = [sunpy_dem.combine([each], grid=own.binned(4)).noise[:, 1, 1] for each in (own, finer)]
+    np.testing.assert_allclose(coarse[1], coarse[0], rtol=0.03)
+
+
+def test_a_coarser_channel_sets_the_grid():
+    maps = aia_maps((12, 16))
+    maps[0] = maps[0].superpixel([2, 2] * u.pix, func=np.mean)
+    assert calibrate(maps, degradation="none", binning="mean").intensity.shape == (6, 6, 8)
+
+
+def test_what_has_turned_behind_the_limb_is_left_out():
+    shape, pointing = (3, 60), {"scale": (1, 1), "centre": (960, 0)}
+    values = np.ones((6, *shape))
+    later = IntensityStack(values, values, aia_response(), wcs=sky_wcs(shape, date="2014-01-01T12:00:00", **pointing))
+    with pytest.warns(DEMWarning, match="far apart"):
+        moved = sunpy_dem.combine([later], grid=IntensityStack(values, values, aia_response(), sky_wcs(shape, **pointing)))
+    # In 12 hours the Sun turns by 6.7 degrees, which is the last 6.7 arcsec of a radius of 975.5.
+    x = sky_xy(moved.wcs, shape)[0][1]
+    assert np.isnan(moved.intensity[0, 1, (x > 971) & (x < 975)]).all()
+    assert np.isfinite(moved.intensity[0, 1, x < 965]).all()
+
+
+def test_the_variance_of_a_binned_pixels_shot_noise():
+    maps = aia_maps((12, 16))
+    binned = [each.superpixel([2, 2] * u.pix, func=np.mean) for each in maps]
+    own, means = (traits_of(calibrate(each, degradation="none", binning="mean")).shot for each in (maps, binned))
+    np.testing.assert_allclose(means, own / 4)
+
+
+def test_a_set_cannot_creep_past_its_window():
+    maps = dated(aia_maps((4, 6)), 12 * np.arange(6))
+    series = sunpy_dem.invert_series(maps, calibration={"degradation": "none"}, window=30 * u.s)
+    assert [np.isfinite(frame.stack.intensity[:, 0, 0]).sum() for frame in series] == [3, 3]
+
+
+def test_a_series_can_be_cropped_twice():
+    series = sunpy_dem.invert_series(aia_maps((12, 16)), calibration={"degradation": "none"})
+    at = series[0].wcs.pixel_to_world
+    twice = series.crop(at(3, 2), at(13, 10)).crop(at(5, 4), at(9, 7))
+    np.testing.assert_array_equal(twice[0].total_em.data, series[0].total_em.data[4:8, 5:10])
+
+
+def test_an_equal_exposure_fills_nothing():
+    maps = aia_maps((12, 16))
+    bright = [edited(each) for each in maps]
+    bright[3].data[4:8, 4:8] = 15_000
+    options = {"calibration": {"degradation": "none"}, "fill_saturated": True}
+    frame = sunpy_dem.invert_series(dated(maps, 0) + dated(bright, 12), **options)[1]
+    assert np.isnan(frame.stack.intensity[3, 4:8, 4:8]).all()
+
+
+def test_a_nearby_frame_of_other_images_is_kept(tmp_path):
+    maps = aia_maps((4, 6))
+    for seconds in (0, 12):
+        sunpy_dem.invert_series(dated(maps, seconds), calibration={"degradation": "none"}, out=tmp_path)
+    assert len(sunpy_dem.load_series(tmp_path)) == 2
+
+
+def test_a_response_factor_is_not_mistaken_for_composition():
+    pair = "Si X 258.375", "S X 264.233"
+    cubes = line_cubes((3, 2), [*FIVE_LINES, *pair])
+    with pytest.warns(DEMWarning, match="depends on density"):
+        plain, scaled = [fip_bias(sunpy_dem.from_eis(cubes, response_factors={"Si": n}), *pair) for n in (1, 2)]
+    np.testing.assert_allclose(scaled.data, plain.data, rtol=0.01)

@@ -17,9 +17,11 @@ from ..core import Flag, Prior, Solution
 from ..core._forward import forward_with_outside, range_weights, trapezoid_weights
 from ..response import TemperatureResponse
 from ..response._units import EM_UNIT
+from ._citation import bibtex, methods_paragraph
 from ._grid import Grid, OnGrid, PixelIndex
 from ._html import html_summary
 from ._maps import as_cube, as_map, log_limits
+from ._packed import PackedCube, unpacked
 from ._report import channel_report
 from ._stack import IntensityStack, is_lazy, stack_arrays, with_arrays
 
@@ -77,7 +79,8 @@ class DEMResult(OnGrid):
         self.logt: np.ndarray = solution.logt
         #: The response of the channels that were inverted.
         self.response: TemperatureResponse = response
-        #: The intensities and errors that were inverted, the response's error included. `None` with ``cube=False``.
+        #: The intensities and errors that were inverted, the response's error included.
+        #: `None` with ``cube=False``, and from a compact file.
         self.stack: IntensityStack | None = stack
         #: The provenance: version, method, settings, channels, calibration and warnings.
         self.meta: Record = meta
@@ -177,7 +180,7 @@ class DEMResult(OnGrid):
             raise ValueError(f"Method {self.meta['method']!r} has no posterior. Invert with method='posterior'.")
         prior = np.reshape(self.meta["prior_width"], (-1, *[1] * len(self._grid.shape)))
         with np.errstate(all="ignore"):
-            ratio = np.minimum(np.arcsinh(self._solution.dem_error / dem) / prior, 1)
+            ratio = np.minimum(np.arcsinh(unpacked(self._solution.dem_error) / dem) / prior, 1)
         return as_cube(ratio, self._cube_wcs(), u.one, dict(self.meta), mask=np.isnan(ratio))
 
     def modelled(self, response: TemperatureResponse | None = None) -> dict[str, Image]:
@@ -206,7 +209,10 @@ class DEMResult(OnGrid):
         }
 
     def _part(self, index: PixelIndex, grid: Grid) -> Self:
-        arrays = {name: array[..., *index] for name, array in solution_arrays(self._solution).items()}
+        arrays = {
+            name: array.part(index) if isinstance(array, PackedCube) else array[..., *index]
+            for name, array in solution_arrays(self._solution).items()
+        }
         return self._with(arrays, self.stack and self.stack[index], grid)
 
     def _with(self, arrays: Record, stack: IntensityStack | None, grid: Grid) -> Self:
@@ -222,11 +228,23 @@ class DEMResult(OnGrid):
         arrays, data = dask.compute(solution_arrays(self._solution), self.stack and stack_arrays(self.stack))
         return self._with(arrays, self.stack and with_arrays(self.stack, data), self._grid)
 
-    def save(self, path: str | PathLike, *, overwrite: bool = False) -> None:
-        """Write a ``.fits`` or ``.asdf`` file for `load`. The file appears whole or not at all."""
+    def save(self, path: str | PathLike, *, overwrite: bool = False, compact: bool = False) -> None:
+        """
+        Write a ``.fits`` or ``.asdf`` file for `load`. The file appears whole or not at all.
+
+        A :ref:`compact <compact>` file has 16-bit cubes, and leaves out the calibrated images.
+        """
         from ..io._files import save
 
-        save(self, path, overwrite=overwrite)
+        save(self, path, overwrite=overwrite, compact=compact)
+
+    def methods_paragraph(self) -> str:
+        """What was done, in words for a paper: the method, responses, calibration and versions that `meta` records."""
+        return methods_paragraph(self.meta, self.logt)
+
+    def bibtex(self) -> str:
+        """The BibTeX of every work that `methods_paragraph` cites."""
+        return bibtex(self.meta, self.logt)
 
     def peek(self, *, show: bool = True) -> "Figure":
         """Draw a summary in one figure, and return the figure."""
@@ -248,7 +266,7 @@ class DEMResult(OnGrid):
         return self._grid.wcs_with(self._grid.logt_axis(self.logt), len(self.logt))
 
     def _cube(self, factors: np.ndarray | None, unit: u.UnitBase, per: str) -> NDCube:
-        data, error = require_cube(self), self._solution.dem_error
+        data, error = require_cube(self), unpacked(self._solution.dem_error)
         if factors is not None:
             factors = factors.reshape(-1, *[1] * len(self._grid.shape))
             data, error = data * factors, None if error is None else error * factors
@@ -296,20 +314,36 @@ def prior_of(result: DEMResult) -> Prior | None:
     return result._prior
 
 
-def require_cube(result: DEMResult) -> Array:
+def stored_cube(result: DEMResult) -> Array:
+    """The DEM as it is held, which may be a ``PackedCube``."""
     if (dem := solution_of(result).dem) is None:
         raise ValueError("This result has only maps, and no DEM cube. Invert again with cube=True.")
     return dem
 
 
+def require_cube(result: DEMResult) -> Array:
+    return unpacked(stored_cube(result))
+
+
 def require_stack(result: DEMResult) -> IntensityStack:
-    require_cube(result)
-    assert result.stack is not None
+    stored_cube(result)
+    if result.stack is None:
+        raise ValueError(
+            "This needs the calibrated images, which a compact file leaves out. Invert the pixels again without "
+            "compact, or for a derived quantity pass errors=False."
+        )
     return result.stack
 
 
 def integrate(result: DEMResult, weights: np.ndarray) -> Array:
-    """``weights @ dem``, a plane at a time so that a cube on disk stays there. Further weights are for nodes outside."""
-    solution = solution_of(result)
-    planes = [*require_cube(result), *(() if solution.dem_outside is None else solution.dem_outside)]
-    return sum((weights[k] * planes[k] for k in np.flatnonzero(weights)), start=0 * solution.total_em)
+    """``weights @ dem``, in parts so that a cube on disk stays there. Further weights are for the nodes outside."""
+    solution, nodes = solution_of(result), len(result.logt)
+    total = 0 * solution.total_em
+    for cube, own in ((stored_cube(result), weights[:nodes]), (solution.dem_outside, weights[nodes:])):
+        if cube is None or not own.any():
+            continue
+        if isinstance(cube, PackedCube):
+            total = total + cube.weighted_sum(own)
+        else:
+            total = sum((own[k] * cube[k] for k in np.flatnonzero(own)), start=total)
+    return total

@@ -72,6 +72,9 @@ class _Output(NamedTuple):
 class Solver:
     """A checked problem, ready for any number of pixels. It can be shared by threads, and pickled."""
 
+    #: If set, a solution's ``dem`` holds coefficients, and the DEM is ``total_em * max(0, basis @ coefficients)``.
+    basis: np.ndarray | None = None
+
     def __init__(
         self,
         model: Model,
@@ -118,6 +121,13 @@ class Solver:
         plain.samples = 0
         return plain
 
+    def for_coefficients(self) -> "Solver":
+        """One that has a `basis`, if the method has one that is small enough to be worth it."""
+        solver, basis = copy.copy(self), self.method.basis
+        if basis is not None and not self.samples and 2 * basis.shape[1] <= len(basis):
+            solver.basis = basis
+        return solver
+
     @property
     def _has_errors(self) -> bool:
         return bool(self.samples) or self.method.has_errors
@@ -125,7 +135,7 @@ class Solver:
     def _rows(self, cube: bool) -> tuple[int, int, int]:
         """Of an output's ``cube``, ``spread`` and ``trust``."""
         return (
-            cube * self._forward.shape[1],
+            cube * (self._forward if self.basis is None else self.basis).shape[1],
             self._has_errors * (cube * len(self.model.logt) + 3),
             cube * self.method.has_trust * len(self.model.norms),
         )
@@ -215,8 +225,13 @@ class Solver:
         summarise(
             sized(len(intensity)), fit.coefficients, fit.basis, tile.scale, intensity, error, self._forward,
             self.model.logt, self._limits, tile.used, fit.converged, fit.implausible, fit.trust, self.min_channels,
-            out.maps, out.flags, out.cube, offset,
+            out.maps, out.flags, out.cube if self.basis is None else out.cube[:0], offset,
         )  # fmt: skip
+        if self.basis is not None:
+            pixels = slice(offset, offset + tile.size)
+            total = out.maps[TOTAL_EM, pixels]
+            factor = np.divide(tile.scale, total, out=np.zeros(tile.size), where=total > 0)
+            out.cube[:, pixels] = fit.coefficients.swapaxes(0, 1).reshape(-1, tile.size) * factor
         if limits is not None:
             out.flags[offset : offset + tile.size] |= limits.any(axis=0) * np.uint16(Flag.LOWER_LIMIT)
         if len(out.trust):

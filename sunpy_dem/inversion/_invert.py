@@ -13,6 +13,7 @@ from ..adapters._dispatch import as_stack
 from ..containers._grid import grid_of
 from ..containers._result import DEMResult
 from ..io._atomic import require_writable
+from ..io._compact import check_compact
 from ..io._files import is_fits
 from ._job import prepare
 from ._sinks import FitsSink, run, sink_for
@@ -33,6 +34,7 @@ def invert(
     overwrite: bool = False,
     progress: bool = False,
     response_error: PerChannel | None = None,
+    compact: bool = False,
     **calibration: object,
 ) -> DEMResult:
     """
@@ -74,6 +76,8 @@ def invert(
         How far each response may be wrong, as a share. It counts where it is above the stack's ``systematic``.
         The default is `TemperatureResponse.uncertainty` for ``"posterior"``, and for AIA's channels with
         ``"smooth"``. Otherwise it is zero.
+    compact : bool
+        Make ``out`` a :ref:`compact file <compact>`, a tenth of the size for ``"exact"``.
     **calibration
         Keywords of the adapters, such as ``correction_table`` or ``lines``. Each goes to every instrument in
         ``data`` that takes it.
@@ -83,6 +87,7 @@ def invert(
     DEMResult
     """
     target = None if out is None else Path(out).expanduser()
+    check_compact(compact, out)
     if target is not None:
         is_fits(target)
         require_writable(target, overwrite)
@@ -90,7 +95,7 @@ def invert(
     job = prepare(as_stack(data, threads, calibration), logt, method, cube, response_error, options)
     pixels = math.prod(grid_of(job.stack).shape)
     with tqdm(total=pixels, desc="Inverting", unit="pixel", unit_scale=True, disable=not progress) as bar:
-        result = run(sink := sink_for(job, target, overwrite, threads, bar.update))
+        result = run(sink := sink_for(job, target, overwrite, compact, threads, bar.update))
     if target is not None and not isinstance(sink, FitsSink):
-        result.save(target, overwrite=overwrite)
+        result.save(target, overwrite=overwrite, compact=compact)
     return result

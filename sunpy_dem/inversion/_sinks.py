@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from .._types import Array
+from .._types import Array, Record
 from ..containers._grid import Grid, grid_of
 from ..containers._result import DEMResult, solution_arrays
 from ..containers._stack import IntensityStack, computed, each_array, is_lazy, stack_arrays, with_arrays
@@ -16,6 +16,7 @@ from ..core import Solution
 from ..core._solve import Solver
 from ..core.engine._threads import spans
 from ..io._atomic import atomic
+from ..io._compact import compact_description, compacted
 from ..io._contents import arrays_of, description_of
 from ..io._files import is_fits, load, strips_of
 from ..io._fits import write_fits
@@ -25,6 +26,7 @@ _TASK_PIXELS = 2**18
 
 #: Consecutive strips of the first pixel axis, each with its solution.
 Solved = Iterator[tuple[IntensityStack, Solution]]
+Strips = Iterator[dict[str, np.ndarray]]
 
 
 @dataclasses.dataclass
@@ -61,11 +63,27 @@ class FitsSink(Sink):
         job, stack = self.job, self.job.stack
         logt, outside = job.solver.model.logt, job.solver.method.outside
         description = description_of(grid_of(stack), logt, outside, stack.response, stack, job.meta)
-        size = job.size + sum(array.nbytes for array in stack_arrays(stack).values())
+        strips = (arrays_of(job.result(solution, strip)) for strip, solution in solved)
+        description, stored, size = self._stored(description, strips)
         with atomic(self.path, self.overwrite, size) as partial:
-            strips = (arrays_of(job.result(solution, strip)) for strip, solution in solved)
-            write_fits(partial, description, stack.response, strips)
+            write_fits(partial, description, stack.response, stored)
         return load(self.path)
+
+    def _stored(self, description: Record, strips: Strips) -> tuple[Record, Strips, int]:
+        """The description, arrays and bytes of the file."""
+        return description, strips, self.job.size + sum(each.nbytes for each in stack_arrays(self.job.stack).values())
+
+
+class CompactSink(FitsSink):
+    """The same, for a compact file. Where the method has coefficients, the cube is never formed."""
+
+    def solve(self, strip: IntensityStack, first_pixel: int) -> Solution:
+        return solve_strip(self.job.solver.for_coefficients(), strip, first_pixel, True, self.threads, self.progress)
+
+    def _stored(self, description: Record, strips: Strips) -> tuple[Record, Strips, int]:
+        basis = self.job.solver.for_coefficients().basis
+        packed = (compacted(arrays, basis is not None) for arrays in strips)
+        return compact_description(description, basis), packed, self.job.size // (4 if basis is None else 9)
 
 
 class DaskSink(Sink):
@@ -113,12 +131,12 @@ def _solve_task(
 
 
 def sink_for(
-    job: Job, path: Path | None, overwrite: bool, threads: int | None, progress: Callable[[int], object]
+    job: Job, path: Path | None, overwrite: bool, compact: bool, threads: int | None, progress: Callable[[int], object]
 ) -> Sink:
     if not grid_of(job.stack).shape:
         return Sink(job, threads, progress)
     if path is not None and is_fits(path) and job.cube:
-        return FitsSink(job, threads, progress, path, overwrite)
+        return (CompactSink if compact else FitsSink)(job, threads, progress, path, overwrite)
     return (DaskSink if is_lazy(job.stack.intensity) else Sink)(job, threads, progress)
 
 

@@ -10,11 +10,12 @@ from ..containers._grid import Grid
 from ..containers._result import CUBES, MAPS, DEMResult, Findings, solution_arrays, solution_of
 from ..containers._stack import CHANNEL_LAYERS, MAP_LAYERS, IntensityStack, Traits, new_stack, stack_arrays, traits_of
 from ..response import TemperatureResponse
+from ._compact import COMPACT_ARRAYS, packed_cubes
 from ._json import from_json, to_json
 
 #: Raise this for any change that an older release could misread, and keep reading every older version.
 FORMAT_VERSION = 2
-ARRAYS = (*CUBES, *MAPS, "intensity", "noise", *CHANNEL_LAYERS, *MAP_LAYERS)
+ARRAYS = (*CUBES, *MAPS, "intensity", "noise", *CHANNEL_LAYERS, *MAP_LAYERS, *COMPACT_ARRAYS)
 
 
 def require_known_version(version: object, path: Path) -> None:
@@ -67,7 +68,7 @@ def result_from(description: Options, arrays: Mapping[str, np.ndarray]) -> DEMRe
     # Maps are read at once, in this machine's byte order. Cubes stay on disk until they are used.
     fields: dict = {name: np.array(arrays[name], float).reshape(grid.shape) for name in MAPS if name in arrays}
     fields["flags"] = fields["flags"].astype(np.uint16)
-    fields |= {name: arrays.get(name) for name in CUBES}
+    fields |= {name: arrays.get(name) for name in CUBES} | packed_cubes(description, arrays, fields["total_em"])
     outside = np.array(description.get("logt_outside", []))
     solution = Findings(logt=np.array(description["logt"]), logt_outside=outside, **fields)
     stack = None

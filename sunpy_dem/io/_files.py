@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from os import PathLike
 from pathlib import Path
 
@@ -11,11 +11,13 @@ from astropy.utils.exceptions import AstropyUserWarning
 
 from .._types import Record
 from ..containers._grid import Grid, grid_of
+from ..containers._packed import unpacked
 from ..containers._result import DEMResult, solution_of
 from ..containers._stack import is_lazy, stack_arrays
 from ..core.engine._threads import spans
 from ._asdf import read_asdf, write_asdf
 from ._atomic import atomic
+from ._compact import compact_description, compact_size, compacted
 from ._contents import arrays_of, description_of, result_from
 from ._fits import read_fits, write_fits
 from ._mapping import detached
@@ -35,11 +37,17 @@ def strips_of(grid: Grid, nodes: int) -> list[slice]:
     return spans(grid.shape[0], max(1, _STRIP_VALUES // (nodes * math.prod(grid.shape[1:]))))
 
 
+def _plain(arrays: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    return {name: unpacked(array) for name, array in arrays.items()}
+
+
 def _strips(result: DEMResult) -> Iterator[dict[str, np.ndarray]]:
     grid = grid_of(result)
     arrays: dict = arrays_of(result)  # Of Dask arrays, from here on.
     if result.stack is None or not is_lazy(arrays["chi2"]):
-        yield arrays_of(result.compute())
+        result = result.compute()
+        for part in (result[rows] for rows in strips_of(grid, len(result.logt))) if grid.shape else [result]:
+            yield _plain(arrays_of(part))
         return
     import dask
     import dask.array as da
@@ -56,17 +64,19 @@ def _strips(result: DEMResult) -> Iterator[dict[str, np.ndarray]]:
         yield dask.compute({name: array[index] for name, array in arrays.items()})[0]
 
 
-def save(result: DEMResult, path: str | PathLike, *, overwrite: bool) -> None:
+def save(result: DEMResult, path: str | PathLike, *, overwrite: bool, compact: bool = False) -> None:
     target = Path(path).expanduser()
     as_fits = is_fits(target)
     description = description_of(
         grid_of(result), result.logt, solution_of(result).logt_outside, result.response, result.stack, result.meta
     )
-    with atomic(target, overwrite, sum(array.nbytes for array in arrays_of(result).values())) as partial:
+    arrays, stored = arrays_of(result), compacted if compact else _plain
+    description = compact_description(description) if compact else description
+    with atomic(target, overwrite, compact_size(arrays) if compact else sum(a.nbytes for a in arrays.values())) as partial:
         if as_fits:
-            write_fits(partial, description, result.response, _strips(result))
+            write_fits(partial, description, result.response, map(stored, _strips(result)))
         else:
-            write_asdf(partial, description, result.response, arrays_of(result.compute()))
+            write_asdf(partial, description, result.response, stored(arrays_of(result.compute())))
 
 
 def load(path: str | PathLike) -> DEMResult:

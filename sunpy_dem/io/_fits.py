@@ -16,6 +16,7 @@ from ..containers._result import MAPS
 from ..core import Flag
 from ..response import TemperatureResponse
 from ..response._units import EM_UNIT
+from ._compact import COMPACT_ARRAYS
 from ._contents import ARRAYS, FORMAT_VERSION, require_known_version
 from ._json import from_json, to_json
 
@@ -43,12 +44,14 @@ def _image_header(name: str, array: np.ndarray, grid: Grid, description: Options
     planes = () if name in MAPS else array.shape[:1]
     shape = (*planes, *grid.shape) or (1,)
     header = fits.Header(
-        {"XTENSION": "IMAGE", "BITPIX": 16 if name == "flags" else -8 * array.itemsize, "NAXIS": len(shape)}
+        {"XTENSION": "IMAGE", "BITPIX": (-8 if array.dtype.kind == "f" else 8) * array.itemsize, "NAXIS": len(shape)}
     )
     header.update({f"NAXIS{axis}": size for axis, size in enumerate(shape[::-1], 1)})
     header.update({"PCOUNT": 0, "GCOUNT": 1, "EXTNAME": name.upper()})
     if name in MAPS:
         header.update(map_cards(grid, *MAPS[name][:2]))
+    elif name in COMPACT_ARRAYS:
+        header.update(grid.cards | linear_axis(len(shape), "PLANE", 0, 1))
     elif name == "dem_outside":
         header.update(map_cards(grid, EM_UNIT, name.upper()) | linear_axis(len(shape), "NODE", 0, 1))
     elif name.startswith("dem"):

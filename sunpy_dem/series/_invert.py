@@ -13,6 +13,7 @@ from .._types import Inputs, PerChannel
 from ..containers._result import DEMResult
 from ..core.engine._memory import require_memory
 from ..core.engine._threads import thread_count, whole_number
+from ..io._compact import check_compact
 from ._batch import run_batch
 from ._frames import Averaging, Outcome, Scheduler, make_recipe, solve_frames
 from ._grouping import as_frames, group_images
@@ -44,6 +45,7 @@ def invert_series(
     bin: int = 1,
     pool: bool = False,
     fill_saturated: bool = False,
+    compact: bool = False,
 ) -> DEMSeries:
     """
     Group an instrument's images from many times into sets of channels, and invert each on the first set's grid.
@@ -54,7 +56,7 @@ def invert_series(
     Parameters
     ----------
     maps : Maps, `~sunpy.map.MapSequence`, paths, a folder or a pattern
-    logt, method, cube, samples, seed, settings, progress, response_error
+    logt, method, cube, samples, seed, settings, progress, response_error, compact
         As for `invert`.
     calibration : dict, optional
         Keywords of the instrument's adapter, such as `from_aia`: ``{"systematic": 0.1}``.
@@ -85,6 +87,7 @@ def invert_series(
     -------
     DEMSeries
     """
+    check_compact(compact, out)
     seconds = u.Quantity(window, u.s).value
     counts = (whole_number(value, name, 1) for name, value in (("average", average), ("bin", bin)))
     averaging = Averaging(*(count * (count > 1) for count in counts), bool(pool), bool(fill_saturated))
@@ -93,7 +96,7 @@ def invert_series(
     folder = None if out is None else Path(out).expanduser()
     begun = None if folder is None or overwrite else read_manifest(folder)
     inversion = {"logt": logt, "method": method, "samples": samples, "seed": seed, "settings": settings, "cube": cube}
-    inversion["response_error"] = response_error
+    inversion |= {"response_error": response_error, "compact": compact}
     thread_count(threads)
     recipe = make_recipe(sets, calibration or {}, begun and begun["kept"], track, seconds, averaging, inversion)
     frames: dict[int, DEMResult | Path] = {}

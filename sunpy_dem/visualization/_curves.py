@@ -10,7 +10,8 @@ from .._exceptions import recording
 from .._types import Region
 from ..analysis._regions import average_region, region_mask
 from ..containers._grid import grid_of
-from ..containers._result import DEMResult, require_stack, solution_of
+from ..containers._packed import at_pixels
+from ..containers._result import DEMResult, require_stack, solution_of, stored_cube
 from ..containers._stack import IntensityStack, traits_of
 from ..core._forward import build_model, forward_matrix, forward_with_outside
 from ..core._solve import Solver
@@ -26,7 +27,8 @@ class Curve(NamedTuple):
     logt: np.ndarray
     dem: np.ndarray
     dem_error: np.ndarray
-    stack: IntensityStack
+    #: `None` from a compact file.
+    stack: IntensityStack | None
     label: str
     #: Whether the error is a posterior's, and not the noise alone.
     is_posterior: bool = False
@@ -36,32 +38,32 @@ class Curve(NamedTuple):
 
 def curve_at(result: DEMResult, where: "Region | None") -> Curve:
     """The result's own DEM, averaged over ``where``."""
-    stack, solution = require_stack(result), solution_of(result)
+    cube, stack, solution = stored_cube(result), result.stack, solution_of(result)
     if where is None and grid_of(result).shape:
         raise ValueError("Say where to plot the DEM: at a SkyCoord, or in a region as for average_region.")
     mask = np.array(True) if where is None else region_mask(grid_of(result), where)
     solved = mask & np.isfinite(np.asarray(solution.chi2))
     count = int(np.count_nonzero(solved))
     with recording(quiet=True):
-        mean = average_region(stack, solved if count else mask)
+        mean = stack and average_region(stack, solved if count else mask)
     if not count:
         return Curve(result.logt, result.logt * np.nan, result.logt * np.nan, mean, "Not solved")
-    dem = np.asarray(solution.dem)[:, solved].mean(axis=1)
+    dem = at_pixels(cube, solved).mean(axis=1)
     if solution.dem_error is not None:
-        variance = np.asarray(solution.dem_error)[:, solved] ** 2
+        variance = at_pixels(solution.dem_error, solved) ** 2
     else:
-        variance = _resampled_variance(result, solved)
+        variance = np.zeros((len(dem), 1)) if stack is None else _resampled_variance(result, solved)
     # Noise averages down between pixels. A systematic error or a prior is common to them, so then nothing does.
     is_posterior = result.meta["method"] == "posterior"
     independent = (
-        1 if traits_of(stack).systematic.any() or is_posterior else max(1, count / traits_of(stack).oversampling.max())
+        1 if stack is None or traits_of(stack).systematic.any() or is_posterior else max(1, count / traits_of(stack).oversampling.max())
     )
     label = "DEM" if count == 1 else f"Mean DEM of {count:,} pixels"
-    outside = np.zeros(len(stack.channels))
+    outside = np.zeros(len(result.response.channels))
     if solution.dem_outside is not None:
-        response = stack.response
+        response = result.response
         whole = forward_with_outside(response.values, response.logt, result.logt, solution.logt_outside)
-        beyond = np.asarray(solution.dem_outside)[:, solved].mean(axis=1)
+        beyond = at_pixels(solution.dem_outside, solved).mean(axis=1)
         outside = whole @ np.append(dem, beyond) - forward_matrix(response.values, response.logt, result.logt) @ dem
     return Curve(
         result.logt, dem, np.sqrt(np.nanmean(variance, axis=1) / independent), mean, label, is_posterior, outside
@@ -123,10 +125,11 @@ def draw_dem(curve: Curve, axes: Axes, loci: bool = True) -> Axes:
         color=BLUE,
         alpha=0.25,
         linewidth=0,
-        label="68% credible" if is_posterior else r"$\pm 1\sigma$ (noise)",
+        label=None if not error.any() else "68% credible" if is_posterior else r"$\pm 1\sigma$ (noise)",
     )
     top = peak * 10
-    if loci:
+    loci = loci and stack is not None
+    if loci and stack is not None:
         top = max(top, _draw_loci(stack, fine, axes, peak * 100))
     axes.set(yscale="log", xlim=(logt[0], logt[-1]), ylim=(peak / 300, top * 8), xlabel=LOGT_LABEL)
     axes.set_ylabel(DEM_LABEL + ("\nEM loci [cm$^{-5}$]" if loci else ""))
@@ -156,11 +159,14 @@ def plot_fit(result: DEMResult, where: "Region | None" = None, *, axes: Axes | N
 
     It takes the same arguments as `plot_dem`. A ratio lets channels of different units share an axis.
     """
+    require_stack(result)
     return draw_fit(curve_at(result, where), new_figure(6.4, 3.6).add_subplot() if axes is None else axes)
 
 
 def draw_fit(curve: Curve, axes: Axes) -> Axes:
-    stack = curve.stack
+    if (stack := curve.stack) is None:
+        axes.set_axis_off()
+        return axes
     modelled = forward_matrix(stack.response.values, stack.response.logt, curve.logt) @ curve.dem + curve.outside
     scale = np.where(modelled > 0, modelled, np.nan)
     positions = np.arange(len(stack.channels))

@@ -6,7 +6,7 @@ from matplotlib.backend_bases import MouseEvent
 from matplotlib.figure import Figure
 
 from ..containers._grid import grid_of
-from ..containers._result import DEMResult, require_cube, solution_of
+from ..containers._result import DEMResult, stored_cube, solution_of
 from ..core import Flag
 from ._curves import curve_at, draw_dem, draw_fit
 from ._images import plot_temperature_em
@@ -27,7 +27,7 @@ class DEMExplorer:
 
     def __init__(self, result: DEMResult, *, figure: Figure | None = None) -> None:
         grid_of(result).require_sky("The explorer")
-        require_cube(result)
+        stored_cube(result)
         self._result = result = result.compute()
         #: The figure.
         self.figure: Figure = new_figure(13, 6.5) if figure is None else figure

@@ -68,7 +68,7 @@ def plot(result: DEMResult, axes: Axes | None) -> Axes:
 def _sky_summary(result: DEMResult) -> Figure:
     """Laid out by hand: automatic layout draws the WCSAxes three times over, which takes seconds."""
     figure, wcs = plt.figure(figsize=(13.5, 8.2)), grid_of(result).wcs
-    has_cube = result.stack is not None
+    has_cube = solution_of(result).dem is not None
     main = figure.add_axes((0.06, 0.47, 0.35 if has_cube else 0.76, 0.47), projection=wcs)
     plot_temperature_em(result, axes=main)
     panels = (

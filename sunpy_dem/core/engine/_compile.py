@@ -1,7 +1,9 @@
 """How kernels are compiled and cached."""
 
 import contextlib
+import functools
 import hashlib
+import sys
 import warnings
 from collections.abc import Callable
 from pathlib import Path
@@ -46,16 +48,26 @@ _SOURCE_DIGEST = hashlib.sha256(
 ).hexdigest()[:10]
 
 
+@functools.cache
+def _announce() -> None:
+    """Once, and only to a person: a pipeline's log has no use for it."""
+    if "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty()):
+        print("sunpy_dem is compiling. Each method takes some seconds the first time, and is kept.", file=sys.stderr)
+
+
 class _ForgivingCache(FunctionCache):
     """A cache that is damaged, or on a full disk, costs only a compilation."""
 
     def load_overload(self, signature: Signature, context: BaseContext) -> CompileResult | None:
         try:
-            return super().load_overload(signature, context)
+            found = super().load_overload(signature, context)
         except Exception:  # Unpickling a damaged file can raise anything.
             with contextlib.suppress(OSError):
                 self.flush()
-            return None
+            found = None
+        if found is None:
+            _announce()
+        return found
 
     def save_overload(self, signature: Signature, compiled: CompileResult) -> None:
         try:

@@ -16,6 +16,8 @@ from ._simd import (
     double,
     lanes,
     maximum,
+    rows_from,
+    scratch,
     single,
     single_scratch,
     where,
@@ -122,24 +124,49 @@ def rough_multiply(groups: np.ndarray, x: Rows, out: Rows) -> None:
 def factorise(matrix: Rows, weight: Lanes, diagonal: Rows, factor: Rows, work: Rows, n: int) -> None:
     """Write ``matrix + weight * diag(diagonal)`` as L D L'. ``factor`` gets L, with 1/D on its diagonal."""
     if n == 6:  # Written out for AIA, because the loop is too long for LLVM to unroll.
-        _factorise_row(matrix, weight, diagonal, factor, work, 0)
-        _factorise_row(matrix, weight, diagonal, factor, work, 1)
-        _factorise_row(matrix, weight, diagonal, factor, work, 2)
-        _factorise_row(matrix, weight, diagonal, factor, work, 3)
-        _factorise_row(matrix, weight, diagonal, factor, work, 4)
-        _factorise_row(matrix, weight, diagonal, factor, work, 5)
+        _factorise_row(matrix, weight, diagonal, factor, work, 0, 0)
+        _factorise_row(matrix, weight, diagonal, factor, work, 1, 0)
+        _factorise_row(matrix, weight, diagonal, factor, work, 2, 0)
+        _factorise_row(matrix, weight, diagonal, factor, work, 3, 0)
+        _factorise_row(matrix, weight, diagonal, factor, work, 4, 0)
+        _factorise_row(matrix, weight, diagonal, factor, work, 5, 0)
         return
-    for i in range(n):
-        _factorise_row(matrix, weight, diagonal, factor, work, i)
+    # The first rows are short. The rest go four at a time, which share their loads and do not wait for one another.
+    first = min(n, 4 + n % 4)
+    for i in range(first):
+        _factorise_row(matrix, weight, diagonal, factor, work, i, 0)
+    entries = scratch(4 * n)
+    for i in range(first, n, 4):
+        _begin_four_rows(matrix, factor, entries, i, n)
+        for j in range(4):
+            _factorise_row(matrix, weight, diagonal, factor, rows_from(entries, j * n), i + j, i)
 
 
 @step
-def _factorise_row(matrix: Rows, weight: Lanes, diagonal: Rows, factor: Rows, work: Rows, i: int) -> None:
+def _begin_four_rows(matrix: Rows, factor: Rows, entries: Rows, i: int, n: int) -> None:
+    """Columns 0 to ``i`` - 1 of L D, in rows ``i`` to ``i`` + 3."""
+    first, second, third, fourth = entries, rows_from(entries, n), rows_from(entries, 2 * n), rows_from(entries, 3 * n)
+    for j in range(i):
+        above = rows_from(factor, triangle(j))
+        a, b = matrix[triangle(i) + j], matrix[triangle(i + 1) + j]
+        c, d = matrix[triangle(i + 2) + j], matrix[triangle(i + 3) + j]
+        for k in range(j):
+            known = above[k]
+            a, b, c, d = a - first[k] * known, b - second[k] * known, c - third[k] * known, d - fourth[k] * known
+        first[j], second[j], third[j], fourth[j] = a, b, c, d
+
+
+@step
+def _factorise_row(matrix: Rows, weight: Lanes, diagonal: Rows, factor: Rows, work: Rows, i: int, begun: int) -> None:
+    """``work`` gets the row of L D, of which it has ``begun`` columns already."""
     row = triangle(i)
     ridge = weight * diagonal[i]
     pivot = matrix[row + i] + ridge
     least = maximum(ridge, 1e-15 * pivot)  # The true pivot is never below the ridge; rounding can be.
-    for j in range(i):
+    for j in range(begun):
+        factor[row + j] = scaled = work[j] * factor[triangle(j) + j]
+        pivot -= work[j] * scaled
+    for j in range(begun, i):
         above = triangle(j)
         entry = matrix[row + j]
         for k in range(j):

@@ -39,6 +39,8 @@ class Method(ABC):
     record: Mapping[str, object] = {}
     #: The plausible DEMs that it weighs, if it does.
     prior: Prior | None = None
+    #: The ``basis`` of all its fits, if they have one.
+    basis: np.ndarray | None = None
     #: Whether its fits have ``errors``.
     has_errors = False
     #: Whether they have ``trust``.

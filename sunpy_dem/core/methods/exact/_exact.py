@@ -39,7 +39,7 @@ class Exact(Method):
         self._targets = chi2_levels(probability, len(model.norms))
         self._limits = chi2_levels(POOR_FIT_PROBABILITY, len(model.norms))
         self._tables, self._channels = node_tables(model), sized(len(model.norms))
-        self._basis = np.ascontiguousarray((model.forward / model.weights).T)
+        self.basis: np.ndarray = np.ascontiguousarray((model.forward / model.weights).T)
 
     def __call__(self, tile: Tile, cube: bool = True) -> Fit:
         nodes, entries = self._tables.outer.shape
@@ -49,7 +49,7 @@ class Exact(Method):
             empty_blocks(2 * WIDTH, entries), empty_sets(nodes), np.empty(_BATCH, np.intp), np.empty((4, _BATCH)),
             dual, converged,
         )  # fmt: skip
-        return Fit(dual, converged, self._basis)
+        return Fit(dual, converged, self.basis)
 
 
 @kernel
