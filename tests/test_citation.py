@@ -39,5 +39,7 @@ def test_lines_cite_neither_aia_nor_a_fitter(method):
 
 def test_plain_arrays_claim_nothing(sample_stack):
     response = sunpy_dem.TemperatureResponse(sample_stack.response.logt, sample_stack.response.values, list("abcdef"))
-    result = sunpy_dem.invert(sunpy_dem.IntensityStack(sample_stack.intensity[:, 0], sample_stack.error[:, 0], response))
+    result = sunpy_dem.invert(
+        sunpy_dem.IntensityStack(sample_stack.intensity[:, 0], sample_stack.error[:, 0], response)
+    )
     assert keys(result) == {"sunpy_dem", "SunPy2020", "Ryan2023", "Plowman2013"}

@@ -11,8 +11,8 @@ from PIL import Image
 import sunpy_dem
 from sunpy_dem import DEMWarning, IntensityStack, Prior, analysis
 from sunpy_dem._cli import main
-from sunpy_dem.containers._grid import Grid, grid_of
 from sunpy_dem.analysis._regions import region_mask
+from sunpy_dem.containers._grid import Grid, grid_of
 from sunpy_dem.core import Solution
 from sunpy_dem.response import aia_response
 

@@ -116,7 +116,9 @@ def test_what_has_turned_behind_the_limb_is_left_out():
     values = np.ones((6, *shape))
     later = IntensityStack(values, values, aia_response(), wcs=sky_wcs(shape, date="2014-01-01T12:00:00", **pointing))
     with pytest.warns(DEMWarning, match="far apart"):
-        moved = sunpy_dem.combine([later], grid=IntensityStack(values, values, aia_response(), sky_wcs(shape, **pointing)))
+        moved = sunpy_dem.combine(
+            [later], grid=IntensityStack(values, values, aia_response(), sky_wcs(shape, **pointing))
+        )
     # In 12 hours the Sun turns by 6.7 degrees, which is the last 6.7 arcsec of a radius of 975.5.
     x = sky_xy(moved.wcs, shape)[0][1]
     assert np.isnan(moved.intensity[0, 1, (x > 971) & (x < 975)]).all()

@@ -202,12 +202,14 @@ def test_users_text_stays_text(suffix, stack, tmp_path):
 
 @pytest.mark.parametrize("suffix", ["fits", "asdf"])
 def test_format_version_2_still_opens(suffix):
-    """Simulated lines with every optional part. These files must never be made again."""
+    """Simulated lines by the posterior, with a density map. These files must never be made again."""
     result = sunpy_dem.load(DATA / f"format_2.{suffix}")
     assert result.dem.data.shape == result.dem.uncertainty.array.shape == (9, 2, 3)
-    assert result.total_em.data[1, 2] == pytest.approx(TOTAL, rel=1e-6)
+    assert result.total_em.data[1, 2] == pytest.approx(1.0858011e28, rel=1e-6)
     assert result.density.data[1, 2] == pytest.approx(2e9)
-    assert result.stack.response.uncertainty[0] == pytest.approx(UNC)
+    assert result.stack.response.uncertainty[0] == pytest.approx(0.18)
     assert len(result.channel_report()) == 5
     squares = np.mean([each.data**2 for each in result.residuals().values()], axis=0)
-    assert 0 < squares.max() < 1
+    assert squares[1, 2] == pytest.approx(result.chi2.data[1, 2], rel=1e-5)
+    packed = sunpy_dem.load(DATA / "format_2_packed.asdf")
+    np.testing.assert_allclose(packed.dem.data, result.dem.data, rtol=0.01)

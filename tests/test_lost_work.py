@@ -138,6 +138,16 @@ def test_a_folder_of_the_first_release_resumes(batch, tmp_path, monkeypatch):
     assert before.items() <= contents(tmp_path / "out").items()
 
 
+def test_a_compact_folder_of_manifest_2_resumes(batch, tmp_path):
+    """This folder must never be made again."""
+    shutil.copytree(DATA / "batch_2", tmp_path / "out")
+    before = contents(tmp_path / "out")
+    download(tmp_path / "in", 1, "next_")
+    old, _ = batch(logt=np.linspace(5.6, 7.2, 17), compact=True)
+    assert before.items() <= contents(tmp_path / "out").items()
+    assert old.dem.data[8, 3, 4] == pytest.approx(1.856766e28, rel=1e-5)
+
+
 @pytest.mark.skipif(sys.platform == "win32", reason="counts POSIX descriptors")
 @pytest.mark.parametrize("suffix", ["fits", "asdf"])
 def test_loaded_results_hold_no_file_open(suffix, sample_result, tmp_path):

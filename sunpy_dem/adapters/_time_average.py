@@ -58,7 +58,7 @@ def average_stacks(
             for c in (
                 c
                 for c in range(shape[0])
-                if np.isfinite(stack.intensity[c]).any() or "lower_limit" in arrays and arrays["lower_limit"][c].any()
+                if np.isfinite(stack.intensity[c]).any() or ("lower_limit" in arrays and arrays["lower_limit"][c].any())
             ):
                 values, noise, limit = np.zeros((3, *shape[1:]))
                 out, source = (values[...], noise[...]), (stack.intensity[c], stack.noise[c])

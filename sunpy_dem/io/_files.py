@@ -72,7 +72,9 @@ def save(result: DEMResult, path: str | PathLike, *, overwrite: bool, compact: b
     )
     arrays, stored = arrays_of(result), compacted if compact else _plain
     description = compact_description(description) if compact else description
-    with atomic(target, overwrite, compact_size(arrays) if compact else sum(a.nbytes for a in arrays.values())) as partial:
+    with atomic(
+        target, overwrite, compact_size(arrays) if compact else sum(a.nbytes for a in arrays.values())
+    ) as partial:
         if as_fits:
             write_fits(partial, description, result.response, map(stored, _strips(result)))
         else:

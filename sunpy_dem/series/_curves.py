@@ -61,7 +61,11 @@ def _row(frame: DEMResult, region: "Region | None", edges: Sequence[Temperature]
         add(name, *values_and_errors(part, em_between(part, low, high), errors), per_pixel * EM_UNIT)
     if depth is not None:
         energy = density_times_temperature(part, "Thermal energy", u.erg / u.cm**2)
-        add("thermal_energy", *values_and_errors(part, energy, errors), 3 * np.sqrt(depth_in_cm(depth, 1.0)) * area * u.erg)
+        add(
+            "thermal_energy",
+            *values_and_errors(part, energy, errors),
+            3 * np.sqrt(depth_in_cm(depth, 1.0)) * area * u.erg,
+        )
     assert solution.dem is not None
     add("dem", solution.dem, solution.dem_error, per_pixel * EM_UNIT)
     return row

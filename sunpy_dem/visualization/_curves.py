@@ -56,7 +56,9 @@ def curve_at(result: DEMResult, where: "Region | None") -> Curve:
     # Noise averages down between pixels. A systematic error or a prior is common to them, so then nothing does.
     is_posterior = result.meta["method"] == "posterior"
     independent = (
-        1 if stack is None or traits_of(stack).systematic.any() or is_posterior else max(1, count / traits_of(stack).oversampling.max())
+        1
+        if stack is None or traits_of(stack).systematic.any() or is_posterior
+        else max(1, count / traits_of(stack).oversampling.max())
     )
     label = "DEM" if count == 1 else f"Mean DEM of {count:,} pixels"
     outside = np.zeros(len(result.response.channels))

@@ -6,7 +6,7 @@ from matplotlib.backend_bases import MouseEvent
 from matplotlib.figure import Figure
 
 from ..containers._grid import grid_of
-from ..containers._result import DEMResult, stored_cube, solution_of
+from ..containers._result import DEMResult, solution_of, stored_cube
 from ..core import Flag
 from ._curves import curve_at, draw_dem, draw_fit
 from ._images import plot_temperature_em

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..._forward import Model
 from ...engine._compile import step
-from ...engine._linalg import for_rough_multiply, multiply, outer_products, rough_products
+from ...engine._linalg import for_rough_multiply, outer_products, rough_products
 from ...engine._simd import (
     WIDTH,
     Mask,
@@ -74,28 +74,31 @@ def deactivate_all(tables: NodeTables, pixels: Mask, sets: np.ndarray, gram: Row
 
 
 @step
-def update_active_set(
-    tables: NodeTables, y: Rows, precise: bool, sets: np.ndarray, changes: Rows, gram: Rows, n: int
-) -> None:
-    """
-    Make the nodes with A'y > 0 the active ones.
+def want_positive(z: Rows, nodes: int, sets: np.ndarray) -> None:
+    """Mark the nodes with z = A'y > 0 for the next update."""
+    for k in range(nodes):
+        sets[_WANTED, k] = bits_of(z[k] > 0.0)
 
-    Unless it must be ``precise``, the sign is found in single precision. That can only misplace a node
-    whose emission is zero to seven digits, which no channel with ordinary errors can notice.
-    """
-    if precise:
-        multiply(tables.columns, y, changes, len(tables.columns), n)
-        for k in range(len(tables.columns)):
-            sets[_WANTED, k] = bits_of(changes[k] > 0.0)
-    else:
-        singles = single_scratch(n)
-        for i in range(n):
-            singles[i] = single(y[i])
-        for g in range(len(tables.signs)):
-            products = rough_products(tables.signs, g, singles, n)
-            for j in range(6):
-                sets[_WANTED, np.uintp(6 * g + j)] = bits_of(products[j] > 0.0)
 
+@step
+def want_roughly(tables: NodeTables, y: Rows, sets: np.ndarray, n: int) -> None:
+    """
+    The same from y, in single precision.
+
+    That can only misplace a node whose emission is zero to seven digits, which no channel with ordinary errors notices.
+    """
+    singles = single_scratch(n)
+    for i in range(n):
+        singles[i] = single(y[i])
+    for g in range(len(tables.signs)):
+        products = rough_products(tables.signs, g, singles, n)
+        for j in range(6):
+            sets[_WANTED, np.uintp(6 * g + j)] = bits_of(products[j] > 0.0)
+
+
+@step
+def update_active_set(tables: NodeTables, sets: np.ndarray, changes: Rows, gram: Rows) -> None:
+    """Make the marked nodes the active ones."""
     count = 0
     for first in range(0, len(tables.columns), 64):
         nodes = differing_columns(sets, first)

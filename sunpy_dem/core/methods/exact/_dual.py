@@ -40,29 +40,28 @@ from ...engine._simd import (
     load,
     maximum,
     minimum,
-    rows_from,
     scratch,
     sqrt,
     store,
     where,
 )
-from ._active_set import NodeTables, activate_all, deactivate_all, update_active_set
+from ._active_set import NodeTables, activate_all, deactivate_all, update_active_set, want_positive, want_roughly
 
 #: The DEM is the exact solution for data within this many sigma of the real data.
 TOLERANCE = 1e-3
 
 _FIRST_LAMBDA = 25.0  # Typical of real images; it only affects the number of steps.
+_CAUTIOUS_LAMBDA = 500.0  # Narrow responses are slow to recover from too low a start.
 # Rounding starts to matter once a channel's error is this small a share of the pixel's scale, as for a
 # cool line in a bright, hot pixel. Only careful steps can finish such a pixel.
 _STIFF = 1e-4
 _PATIENCE = 10  # Steps in a row that gain nothing beyond rounding.
 _NEAR_ENOUGH = 0.05  # The tolerance for a search that rounding has ended.
-_MAX_STEPS = 1000
 _MAX_SHORTENINGS = 20
 
 
 @step
-def _bold_steps(channels: int) -> int:
+def bold_steps(channels: int) -> int:
     """Ten full steps solve over 99% of AIA's pixels. Many narrow responses need care from the start."""
     return 10 if channels <= 8 else 0
 
@@ -77,21 +76,24 @@ def minimise(
     targets: np.ndarray,
     least_lambdas: np.ndarray,
     keep: bool,
+    most_steps: int,
     matrices: np.ndarray,
     sets: np.ndarray,
     duals: np.ndarray,
     chi2: np.ndarray,
 ) -> None:
     """
-    Semismooth Newton steps on psi. ``chi2`` gets NaN where they fail, and ``duals`` gets y if we ``keep`` it.
+    Semismooth Newton steps on psi. ``chi2`` gets NaN where they fail or run out, and
+    ``duals`` gets y if we ``keep`` it.
 
     Chosen ``pixels``, which must fill whole blocks, carry on from their ``duals``. With none, all start afresh.
     Full steps are the fastest, but can cycle. A pixel that they have not solved goes back to its start,
     and from then on any step that would raise psi is shortened.
     """
-    columns, bold = tables.columns, _bold_steps(n)
+    columns, bold = tables.columns, bold_steps(n)
     data, variance, precision = scratch(n), scratch(n), scratch(n)
-    start, y, trial, work, node_work = scratch(n), scratch(n), scratch(n), scratch(n), scratch(2 * len(columns))
+    start, y, trial, work = scratch(n), scratch(n), scratch(n), scratch(n)
+    z, node_work = scratch(len(columns)), scratch(len(columns))
     gram, factor = block(matrices, 0), block(matrices, 1)
     for b in range(len(targets) // WIDTH):
         target, least = load(targets, b * WIDTH), load(least_lambdas, b * WIDTH)
@@ -102,7 +104,7 @@ def minimise(
         found = weighted_dot(data, precision, data, n)
         working = found > target * (1.0 + TOLERANCE)  # Otherwise the DEM is zero.
         stiff = dot(precision, precision, n) > _STIFF**-4
-        psi, idle, strength = lanes(0.0), lanes(0.0), lanes(_FIRST_LAMBDA)
+        psi, idle, strength = lanes(0.0), lanes(0.0), lanes(_FIRST_LAMBDA if bold else _CAUTIOUS_LAMBDA)
         activate_all(tables, sets, gram)
         if len(pixels):
             gather(duals, pixels, b, start, n)
@@ -111,7 +113,7 @@ def minimise(
             solve_factorised(factor, data, start, n)
             _leave_origin(gram, data, variance, precision, target, start, n)
 
-        for steps in range(_MAX_STEPS):
+        for steps in range(most_steps):
             if steps == 0 or steps == bold:
                 for i in range(n):
                     trial[i] = start[i]
@@ -122,21 +124,18 @@ def minimise(
 
             careful = steps >= bold
             rounding = _rounding(psi, y, gram, stiff, n) if steps > bold else lanes(np.inf)
-            for _ in range(_MAX_SHORTENINGS):
-                if careful and any_lane(stiff & working):
-                    deactivate_all(tables, stiff & working, sets, gram)
-                update_active_set(tables, trial, careful, sets, node_work, gram, n)
-                new_psi, strength, reached, gradient2 = _assess(
-                    gram, data, variance, precision, trial, target, least, n
+            new_psi = psi
+            if careful:
+                new_psi = _descend(
+                    columns, data, variance, y, z, trial, psi + 10.0 * rounding, working, target, least, n
                 )
-                rose = working & (new_psi > psi + 10.0 * rounding)
-                if not any_lane(rose):
-                    break
-                for i in range(n):
-                    work[i] = trial[i] - y[i]
-                length = _best_length(columns, data, variance, y, work, target, least, node_work, n)
-                for i in range(n):
-                    trial[i] = where(rose, y[i] + length * work[i], trial[i])
+                if any_lane(stiff & working):
+                    deactivate_all(tables, stiff & working, sets, gram)
+                want_positive(z, len(columns), sets)
+            else:
+                want_roughly(tables, trial, sets, n)
+            update_active_set(tables, sets, node_work, gram)
+            strength, reached, gradient2 = _assess(gram, data, variance, precision, trial, target, least, n)
 
             for i in range(n):
                 y[i] = trial[i]
@@ -214,38 +213,94 @@ def _newton_point(
 @step
 def _assess(
     gram: Rows, data: Rows, variance: Rows, precision: Rows, y: Rows, target: Lanes, least: Lanes, n: int
-) -> tuple[Lanes, Lanes, Lanes, Lanes]:
-    """At y: psi, lambda, chi-squared, and the squared gradient of psi in units of the errors."""
+) -> tuple[Lanes, Lanes, Lanes]:
+    """At y: lambda, chi-squared, and the squared gradient of psi in units of the errors."""
     norm2 = weighted_dot(y, variance, y, n)
-    free = sqrt(target / norm2)
-    strength = maximum(free, least)
-    psi = where(free > least, free * norm2, 0.5 * (least * norm2 + target / least))
+    strength = maximum(sqrt(target / norm2), least)
+    modelled = scratch(n)
+    if n == 6:  # In this form the compiler unrolls it.
+        for i in range(n):
+            modelled[i] = _row_times(gram, i, y, n)
+    else:
+        for i in range(n):
+            row, own = triangle(i), y[i]
+            total = gram[row + i] * own
+            for j in range(i):
+                total += gram[row + j] * y[j]
+                modelled[j] += gram[row + j] * own
+            modelled[i] = total
     gradient2 = lanes(0.0)
     for i in range(n):
-        modelled = _row_times(gram, i, y, n)
-        psi += y[i] * (0.5 * modelled - data[i])
-        gradient = modelled - data[i] + strength * variance[i] * y[i]
+        gradient = modelled[i] - data[i] + strength * variance[i] * y[i]
         gradient2 += gradient * gradient * precision[i]
-    return psi, strength, strength * strength * norm2, gradient2
+    return strength, strength * strength * norm2, gradient2
+
+
+@step
+def _psi(z: Rows, nodes: int, data: Rows, variance: Rows, y: Rows, target: Lanes, least: Lanes, n: int) -> Lanes:
+    """For z = A'y."""
+    norm2, emission = weighted_dot(y, variance, y, n), lanes(0.0)
+    for k in range(nodes):
+        emission += maximum(z[k], 0.0) * z[k]
+    free = sqrt(target / norm2)
+    return 0.5 * emission - dot(data, y, n) + where(free > least, free * norm2, 0.5 * (least * norm2 + target / least))
+
+
+@step
+def _descend(
+    columns: np.ndarray,
+    data: Rows,
+    variance: Rows,
+    y: Rows,
+    z: Rows,
+    trial: Rows,
+    ceiling: Lanes,
+    working: Mask,
+    target: Lanes,
+    least: Lanes,
+    n: int,
+) -> Lanes:
+    """
+    Draw ``trial`` back towards y until its psi, which is returned, is below the ceiling. z goes from A'y to A'trial.
+
+    A'y is linear along the step, so this needs no Gram matrix, whose updates are the dearest part of a step.
+    """
+    nodes = len(columns)
+    reached, dz, change = scratch(nodes), scratch(nodes), scratch(n)
+    multiply(columns, trial, reached, nodes, n)
+    for shortenings in range(_MAX_SHORTENINGS + 1):
+        psi = _psi(reached, nodes, data, variance, trial, target, least, n)
+        rose = working & (psi > ceiling)
+        if shortenings == _MAX_SHORTENINGS or not any_lane(rose):
+            break
+        for i in range(n):
+            change[i] = trial[i] - y[i]
+        for k in range(nodes):
+            dz[k] = reached[k] - z[k]
+        length = _best_length(z, dz, nodes, data, variance, y, change, target, least, n)
+        for i in range(n):
+            trial[i] = where(rose, y[i] + length * change[i], trial[i])
+        for k in range(nodes):
+            reached[k] = where(rose, z[k] + length * dz[k], reached[k])
+    for k in range(nodes):
+        z[k] = reached[k]
+    return psi
 
 
 @step
 def _best_length(
-    columns: np.ndarray,
+    z: Rows,
+    dz: Rows,
+    nodes: int,
     data: Rows,
     variance: Rows,
     y: Rows,
     change: Rows,
     target: Lanes,
     least: Lanes,
-    work: Rows,
     n: int,
 ) -> Lanes:
     """The t below one that minimises psi(y + t change), by bracketed Newton steps on its slope."""
-    nodes = len(columns)
-    z, dz = work, rows_from(work, nodes)
-    multiply(columns, y, z, nodes, n)
-    multiply(columns, change, dz, nodes, n)
     start, cross = weighted_dot(y, variance, y, n), weighted_dot(y, variance, change, n)
     bend, gain = weighted_dot(change, variance, change, n), dot(data, change, n)
     low, high, t = lanes(0.0), lanes(1.0), lanes(1.0)

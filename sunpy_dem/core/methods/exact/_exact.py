@@ -14,7 +14,7 @@ from ...engine._compile import Channels, kernel, size_of, sized, step
 from ...engine._simd import WIDTH
 from .._method import Fit, Method
 from ._active_set import NodeTables, empty_sets, node_tables
-from ._dual import TOLERANCE, minimise
+from ._dual import TOLERANCE, bold_steps, minimise
 
 #: Chi-squared that can be had at this price is always bought. Most pixels reach their target above it.
 FAIR_PRICE = 3.0
@@ -25,8 +25,11 @@ RESCUE_PRICE = 0.03
 #: How far above the lowest reachable chi-squared to stop. Going all the way down gives spikes.
 MARGIN = 0.9
 
-_FAIR, _LOWEST, _CLOSER = range(3)
-_BATCH = 4096  # Pixels that stay in cache through all three stages.
+_FAIR, _SLOW, _LOWEST, _CLOSER = range(4)
+# With many channels, most pixels take under this many steps and a few take three times more. Those are set aside
+# into blocks of their own, so that the rest do not wait for them.
+_USUAL_STEPS, _MAX_STEPS = 8, 1000
+_BATCH = 4096  # Pixels that stay in cache through all the stages.
 
 
 class Exact(Method):
@@ -86,28 +89,33 @@ def _solve(
         for p in range(size):
             goal[p], least[p] = targets[counts[p]], FAIR_PRICE
 
-        for stage in (_FAIR, _LOWEST, _CLOSER):
+        for stage in (_FAIR, _SLOW, _LOWEST, _CLOSER):
             filled = _fill_block(chosen, goal, least, count)
             pixels = chosen[: 0 if stage == _FAIR else filled]
+            hurried = stage == _FAIR and not bold_steps(n)
             minimise(
                 n, tables, data, noise, pixels, goal[:filled], least, stage != _LOWEST,
-                matrices, sets, y, chi2,
+                _USUAL_STEPS if hurried else _MAX_STEPS, matrices, sets, y, chi2,
             )  # fmt: skip
             solved, count = count, 0
             for slot in range(solved):
                 p = slot if stage == _FAIR else chosen[slot]
                 done[p] = chi2[slot] == chi2[slot]
-                target, limit = targets[counts[p]], limits[counts[p]]
-                if stage == _FAIR and chi2[slot] > target * (1 + 2 * TOLERANCE):
+                if stage <= _SLOW:
                     fair_chi2[p] = chi2[slot]
-                    # Any chi-squared a margin below the target will do as the lowest.
-                    chosen[count], goal[count] = p, max(target - MARGIN, 1e-3 * target)
-                    least[count] = _least_price(data, p, chi2[slot] / limit)
+                if hurried and not done[p]:
+                    chosen[count], goal[count] = p, goal[slot]
                     count += 1
                 elif stage == _LOWEST and done[p]:
                     chosen[count], least[count] = p, least[slot]
-                    goal[count] = _stopping_point(chi2[slot], target, limit)
+                    goal[count] = _stopping_point(chi2[slot], targets[counts[p]], limits[counts[p]])
                     count += goal[count] < fair_chi2[p]
+            for p in range(size if stage == _SLOW else 0):
+                if fair_chi2[p] > targets[counts[p]] * (1 + 2 * TOLERANCE):
+                    # Any chi-squared a margin below the target will do as the lowest.
+                    chosen[count], goal[count] = p, max(targets[counts[p]] - MARGIN, 1e-3 * targets[counts[p]])
+                    least[count] = _least_price(data, p, fair_chi2[p] / limits[counts[p]])
+                    count += 1
 
 
 @step
