@@ -1,6 +1,7 @@
 """Time and memory for six 4096 x 4096 images, and how time grows with pixels and threads."""
 
 import gc
+import itertools
 import tempfile
 import threading
 from collections.abc import Callable
@@ -18,6 +19,7 @@ import sunpy_dem
 # Scale, roll and shift of the size that level 1 channels differ by.
 POINTING = [(0.6001, -0.14, 24, -39), (0.6007, -0.14, -8, -5), (0.5995, 0.02, 7, -3), (0.6007, 0.06, -8, -6)]
 POINTING += [(0.6008, 0.06, -11, -8), (0.6007, -0.14, -7, -1)]
+METHODS = ("exact", "posterior", "smooth", "fir")
 
 
 def report(name: str, work: Callable[[], object]) -> None:
@@ -41,7 +43,7 @@ def report(name: str, work: Callable[[], object]) -> None:
 
 def to_maps(data: object, **options: object) -> tuple:
     result = sunpy_dem.invert(calibrated(data), **options)
-    return result.emwmt, result.total_em, result.chi2, result.flags
+    return result.emwmt, result.total_em, result.chi2, result.flags, result.emwmt_error, result.total_em_error
 
 
 def write_level_1(maps: list[sunpy.map.GenericMap], folder: Path) -> None:
@@ -68,18 +70,27 @@ def main() -> None:
         folder.mkdir()
         write_level_1(maps, folder)
         to_maps([image.submap([2000, 2000] * u.pix, top_right=[2050, 2050] * u.pix) for image in sunpy.map.Map(folder)])
+        small = [image.submap([2000, 2000] * u.pix, top_right=[2050, 2050] * u.pix) for image in maps]
+        for method in METHODS:
+            to_maps(small, method=method)
         for _ in range(2):
             report("Aligned Maps to Maps, cube=False", partial(to_maps, maps, cube=False))
             report(
                 "Misaligned Rice files to maps on disk", partial(to_maps, folder, cube=False, out=out, overwrite=True)
             )
-        report("Aligned Maps, streaming the cube to disk", partial(to_maps, maps, out=out, overwrite=True))
+            report("The same, to a compact cube", partial(to_maps, folder, out=out, overwrite=True, compact=True))
+            report(
+                "Aligned Maps to Maps with errors, by posterior", partial(to_maps, maps, method="posterior", cube=False)
+            )
+        compact = out.stat().st_size
+        out.unlink()
+        report("Aligned Maps, streaming the full cube to disk", partial(to_maps, maps, out=out))
+        print(f"  The compact file has {compact / 1e9:.2f} GB, and the full one {out.stat().st_size / 1e9:.2f} GB")
 
     print("Maps to Maps with cube=False. Rows are taken evenly from the whole disk.")
-    for every in (16, 4, 2, 1):
+    for method, every in itertools.product(METHODS, (16, 4, 1)):
         part = [sunpy.map.Map(image.data[::every].copy(), image.meta) for image in maps]
-        elapsed, pixels = seconds(partial(to_maps, part, cube=False), 3), part[0].data.size
-        print(f"  {pixels / 2**20:3.0f} million pixels {elapsed:5.2f} s  {1e9 * elapsed / pixels:4.0f} ns a pixel")
+        report(f"{method}, {16 // every} million pixels", partial(to_maps, part, method=method, cube=False))
     stack = calibrated([sunpy.map.Map(image.data[::4].copy(), image.meta) for image in maps])
     times = [[seconds(partial(sunpy_dem.invert, stack, cube=False, threads=n)) for n in (1, 2)] for _ in range(7)]
     one, two = map(min, zip(*times, strict=True))

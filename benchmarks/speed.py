@@ -81,7 +81,8 @@ def main() -> None:
             rates = {run: max(rate, rates.get(run, 0)) for run, rate in latest.items()}
         for run, rate in rates.items():
             print(
-                f"  {run:22} {rate:12,.0f} pixels/s {rate / rates['utu']:7.1f} x utu {rate / rates['demregpy']:7,.0f} x demregpy"
+                f"  {run:22} {rate:12,.0f} pixels/s {rate / rates['utu']:7.1f} x utu "
+                f"{rate / rates['demregpy']:7,.0f} x demregpy"
             )
 
     rng, logt = np.random.default_rng(0), np.linspace(5, 7.5, 51)

@@ -13,11 +13,10 @@ import sunpy_dem
 from sunpy_dem import visualization
 
 # %%
-# The sample's pixels are means of 16, so their noise is far below the uncertainty of the response.
-# A systematic term allows for that.
+# The posterior allows for the noise, the error of each response, and plasma too cool for the grid.
 
-stack = sunpy_dem.from_aia(sunpy_dem.data.aia_sample(), correction_table="builtin", systematic=0.1)
-result = sunpy_dem.invert(stack, method="smooth")
+stack = sunpy_dem.from_aia(sunpy_dem.data.aia_sample(), correction_table="builtin")
+result = sunpy_dem.invert(stack, method="posterior")
 visualization.plot_temperature_em(result)
 
 # %%

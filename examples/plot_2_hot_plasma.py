@@ -2,27 +2,22 @@
 Is there really plasma above 5 MK?
 ==================================
 
-Every inversion puts some emission at high temperatures. The lower bound shows where the data demand it.
+Every inversion puts some emission at high temperatures. The posterior says where the data demand it.
 """
 
 import astropy.units as u
 import matplotlib.pyplot as plt
-from matplotlib.colors import LogNorm
 
 import sunpy_dem
-from sunpy_dem.analysis import em_bounds
+from sunpy_dem.analysis import em_interval, em_probability
 
-stack = sunpy_dem.from_aia(sunpy_dem.data.aia_sample(), correction_table="builtin", systematic=0.1)
-estimate = sunpy_dem.invert(stack, method="smooth").em_map(5 * u.MK)
-lower, upper, _ = em_bounds(stack, 5 * u.MK, confidence=0.95)
-
-# %%
-# Grey is a lower bound of zero: the data there can be explained with no hot plasma at all.
+stack = sunpy_dem.from_aia(sunpy_dem.data.aia_sample(), correction_table="builtin")
+lower, upper, _ = em_interval(stack, 5 * u.MK, confidence=0.95)
+chance = em_probability(stack, 5 * u.MK, above=1e27 * u.cm**-5)
 
 figure = plt.figure(figsize=(13, 3.6), layout="constrained")
-for number, (title, image) in enumerate({"Least": lower, "Estimated": estimate, "Greatest": upper}.items(), 1):
-    axes = figure.add_subplot(1, 3, number, projection=image)
-    image.plot_settings["norm"] = LogNorm(1e25, 1e29)
-    drawn = image.plot(axes=axes, title=f"{title} EM above 5 MK")
-figure.colorbar(drawn, ax=figure.axes, label="EM [cm$^{-5}$]")
+left, middle, right = (figure.add_subplot(1, 3, number, projection=lower) for number in (1, 2, 3))
+lower.plot(axes=left, vmin=1e24, vmax=1e29, title="Least EM above 5 MK, at 95%")
+figure.colorbar(upper.plot(axes=middle, vmin=1e24, vmax=1e29, title="Greatest"), label="EM [cm$^{-5}$]")
+figure.colorbar(chance.plot(axes=right, title="Probability of over $10^{{27}}$ cm$^{{-5}}$"))
 plt.show()

@@ -14,7 +14,7 @@ import sunpy_dem
 from sunpy_dem import visualization
 from sunpy_dem.analysis import Loop, electron_density
 
-stack = sunpy_dem.from_aia(sunpy_dem.data.aia_sample(), correction_table="builtin", systematic=0.1)
+stack = sunpy_dem.from_aia(sunpy_dem.data.aia_sample(), correction_table="builtin")
 frame = stack.wcs.pixel_to_world(0, 0).frame
 points = SkyCoord([433.5, 440.5, 452.5] * u.arcsec, [-191, -168, -145] * u.arcsec, frame=frame)
 loop = Loop(stack, points, offset=7 * u.arcsec)
@@ -25,12 +25,12 @@ visualization.plot_straightened(loop)
 
 figure, panels = plt.subplots(1, 3, figsize=(12, 3.6), sharey=True, layout="constrained")
 for axes, trace in zip(panels, (loop.left, loop.centre, loop.right), strict=True):
-    result = sunpy_dem.invert(trace, method="smooth")
+    result = sunpy_dem.invert(trace, method="posterior")
     visualization.plot_loop_dem(result, axes=axes, vmax=1e28, colorbar=axes is panels[-1])
 
 # %%
 # The loop's own emission is cooler and narrower.
 
-own = sunpy_dem.invert(loop.subtracted, method="smooth", samples=100, seed=0)
+own = sunpy_dem.invert(loop.subtracted, method="posterior")
 own.peek()
 print(f"Density: {np.median(electron_density(own, 4 * u.Mm)[own.flags == 0]):.1e}")

@@ -1,4 +1,4 @@
-"""Run the README's and the manual's examples. Blocks marked python3 need the reader's own files or cluster."""
+"""Run the README's and the manual's examples. Blocks marked python3 need the reader's files, cluster or network."""
 
 import re
 import textwrap
@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[1]
-BLOCK = re.compile(r"^\.\. code-block:: python\n\n((?:    .*\n|\n)+)", re.MULTILINE)
+BLOCK = re.compile(r"^\.\. (?:code-block:: python|plot::)\n(?:    :.*\n)*\n((?:    .*\n|\n)+)", re.MULTILINE)
 PAGES = [
     path for path in [ROOT / "README.rst", *sorted(ROOT.glob("docs/*.rst"))] if BLOCK.search(path.read_text("utf-8"))
 ]

@@ -149,7 +149,8 @@ def test_every_library_that_is_imported_is_declared():
 def test_importing_changes_no_setting_of_another_library():
     code = """
 import importlib, pkgutil, warnings
-import matplotlib.pyplot, ndcube, numba, scipy.interpolate, scipy.ndimage, scipy.integrate, scipy.io, sunpy.map, tqdm.auto
+import matplotlib.pyplot, ndcube, numba, sunpy.map, tqdm.auto
+import scipy.integrate, scipy.interpolate, scipy.io, scipy.ndimage
 from astropy.wcs.wcsapi import fitswcs
 state = lambda: (list(warnings.filters), list(fitswcs.CTYPE_TO_UCD1_CUSTOM), dict.copy(matplotlib.rcParams))
 before = state()

@@ -50,7 +50,7 @@ def test_a_users_response_is_used_in_its_own_units():
     usual = aia_response()
     in_si = TemperatureResponse(usual.logt, 2e-10 * usual.values[::-1] * u.Unit("DN m5 / s"), usual.channels[::-1])
     np.testing.assert_allclose(calibrate(aia_maps(), response=in_si).response.values, 2 * usual.values)
-    with pytest.raises(ValueError, match="no channel .AIA 94"):
+    with pytest.raises(ValueError, match=r"no channel .AIA 94"):
         calibrate(aia_maps(), response=usual.select([131, 171, 193]))
     with pytest.warns(DEMWarning, match="Check its unit"):
         calibrate(aia_maps(), response=TemperatureResponse(usual.logt, 1e27 * usual.values, usual.channels))

@@ -173,7 +173,7 @@ def test_other_usual_column_names(header, tmp_path):
 
 
 def test_a_row_that_begins_with_a_spreadsheet_error_does_not_vanish(tmp_path):
-    with pytest.raises(ValueError, match="Line 3 .*#DIV/0!"):
+    with pytest.raises(ValueError, match=r"Line 3 .*#DIV/0!"):
         TemperatureResponse.read(written(tmp_path, RESPONSE.replace("6.25,", "#DIV/0!,")))
 
 

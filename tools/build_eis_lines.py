@@ -17,10 +17,9 @@ SPECTRUM = "pyeuvtools/data/aia/genx-exports/aia_V9/aia_hybrid_genx_export_v1.sa
 BIN = 0.1  # angstrom
 PLANCK_TIMES_LIGHT = 1.98644586e-8  # erg angstrom
 
-# Each ion's peak log T in this spectrum, and its lines in eispac's templates and in common use. Left out are He II (optically
-# thick), and lines that are a minor part of their bin or share it with an ion of the same temperature:
-# Ca XIV 183.457, Ca XV 181.900, Cr XXII 279.740, Fe X 193.715, Fe XII 196.923,
-# Fe XIV 191.806 and Ni XVI 194.046.
+# Each ion's peak log T in this spectrum, and its lines in eispac's templates and in common use. Left out are He II
+# (optically thick), and lines that are a minor part of their bin or share it with an ion of the same temperature:
+# Ca XIV 183.457, Ca XV 181.900, Cr XXII 279.740, Fe X 193.715, Fe XII 196.923, Fe XIV 191.806 and Ni XVI 194.046.
 IONS = {
     "O IV": (5.25, "279.631 279.933"),
     "O V": (5.40, "192.906 248.456"),

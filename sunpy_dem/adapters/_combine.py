@@ -46,6 +46,16 @@ def combine(
     Returns
     -------
     IntensityStack
+
+    See Also
+    --------
+    from_aia, from_eis, from_xrt
+
+    Examples
+    --------
+    >>> halves = stack.select(["AIA 94", "AIA 131"]), stack.select(["AIA 171"]).binned(2)
+    >>> sunpy_dem.combine(halves).intensity.shape
+    (3, 80, 110)
     """
     stacks = list(stacks) if isinstance(stacks, Iterable) else []
     if not stacks or not all(isinstance(stack, IntensityStack) for stack in stacks):

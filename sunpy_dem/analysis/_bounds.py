@@ -227,6 +227,16 @@ def em_bounds(
         In cm-5. ``upper`` is infinite if no channel sees some part of the range. Both are NaN if no DEM fits.
     flags : Map or int
         Bits of `~sunpy_dem.Flag`. ``POOR_FIT`` means that no DEM fits.
+
+    See Also
+    --------
+    em_interval
+
+    Examples
+    --------
+    >>> lower, upper, flags = sunpy_dem.analysis.em_bounds(pixel, 1 * u.MK, 3 * u.MK)
+    >>> bool(lower < pixel.em_map(1 * u.MK, 3 * u.MK) < upper)
+    True
     """
     question = stack, nodes, limits = _question(data, low, high, region, logt, threads)
     lower, upper, flags = core.em_bounds(

@@ -80,16 +80,14 @@ def fip_bias(
     ]
     if len(iron) < 3:
         raise ValueError(
-            f"The DEM needs three or more other iron lines, and there are {len(iron)}. Add some that form near the pair."
+            f"The DEM needs three or more other iron lines, and there are {len(iron)}. Add some of like temperature."
         )
     if (
         "density" not in stack.meta
         and "log_density" not in stack.response.meta
         and (sensitive := [str(each) for each in pair if is_marked(str(each), "density_sensitive")])
     ):
-        warn(
-            f"{sensitive[0]} depends on density, which can change the bias by 30% or more. Give from_eis density='auto'."
-        )
+        warn(f"{sensitive[0]} depends on density, which can change the bias by 30% or more. Pass density='auto'.")
 
     known = _abundance_set(stack.response, abundance)
     built_in = [
@@ -140,6 +138,7 @@ def _abundance_set(response: TemperatureResponse, given: str | None) -> str:
             "The response does not say which abundances it has, and its iron lines do not show. Pass abundance=."
         )
     warn(
-        f"The response does not say which abundances it has. Its iron lines look {found}: pass abundance={found!r} to confirm."
+        f"The response does not say which abundances it has. Its iron lines look {found}: "
+        f"pass abundance={found!r} to confirm."
     )
     return found

@@ -190,6 +190,15 @@ def electron_density(result: DEMResult, width: u.Quantity, *, filling_factor: fl
     -------
     `~astropy.units.Quantity` or Map
         In cm-3.
+
+    See Also
+    --------
+    pressure, Loop
+
+    Examples
+    --------
+    >>> round(float(np.log10(sunpy_dem.analysis.electron_density(pixel, 50 * u.Mm).value)))
+    9
     """
     squared = solution_of(result).total_em / (HYDROGEN_PER_ELECTRON * depth_in_cm(width, filling_factor))
     return as_map(np.sqrt(squared), grid_of(result), u.cm**-3, "Electron density")

@@ -102,6 +102,16 @@ def average_region(stack: IntensityStack, region: Region, background: "Region | 
     Returns
     -------
     `~sunpy_dem.IntensityStack`
+
+    See Also
+    --------
+    Loop, sunpy_dem.IntensityStack.binned
+
+    Examples
+    --------
+    >>> bright = stack.intensity[0] > 50
+    >>> sunpy_dem.analysis.average_region(stack, bright).intensity.shape
+    (6,)
     """
     check_is_stack(stack)
     mask = region_mask(grid_of(stack), region)

@@ -35,6 +35,16 @@ def log_normal(logt: ArrayLike, centre: ArrayLike, width: ArrayLike, total_em: A
     -------
     numpy.ndarray
         Of shape (``len(logt)``, ...), where ... is the shape that the other three broadcast to.
+
+    See Also
+    --------
+    simulate
+
+    Examples
+    --------
+    >>> logt = np.linspace(5.5, 7.5, 41)
+    >>> f"{np.trapezoid(sunpy_dem.analysis.log_normal(logt, 6.4, 0.2, 1e28), logt):.2e}"
+    '1.00e+28'
     """
     peak, sigma, total = np.broadcast_arrays(centre, width, u.Quantity(total_em, EM_UNIT).value)
     if not (sigma > 0).all():
@@ -79,6 +89,18 @@ def simulate(
     Returns
     -------
     `~sunpy_dem.IntensityStack`
+
+    See Also
+    --------
+    log_normal, sunpy_dem.DEMResult.modelled
+
+    Examples
+    --------
+    >>> logt = np.linspace(5.5, 7.5, 41)
+    >>> truth = sunpy_dem.analysis.log_normal(logt, 6.4, 0.2, 1e28)
+    >>> seen = sunpy_dem.analysis.simulate(truth, logt, stack.response, seed=0)
+    >>> round(float(np.log10(sunpy_dem.invert(seen).emwmt.value)), 1)
+    6.4
     """
     if isinstance(dem, NDCube):
         if dem.meta.get("per", "log10 T") != "log10 T":

@@ -96,7 +96,9 @@ def peak_temperature(result: DEMResult, *, errors: bool = True) -> Image:
 
 def dem_width(result: DEMResult, *, errors: bool = True) -> Image:
     r"""
-    The EM-weighted standard deviation of :math:`x = \log_{10} T`: :math:`\sqrt{\langle x^2\rangle - \langle x\rangle^2}`.
+    The EM-weighted standard deviation of :math:`x = \log_{10} T`.
+
+    That is :math:`\sqrt{\langle x^2\rangle - \langle x\rangle^2}`.
 
     For a log-normal DEM it is its sigma. The arguments and the result are as for `mean_temperature`.
 

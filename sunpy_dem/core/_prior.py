@@ -15,7 +15,7 @@ from ._forward import checked_grid, trapezoid_weights
 GROUPS = 64
 _GROUP_SIZE = 512
 _FILE_VERSION = 1
-# A shape is stored as a byte at each node: this root of its share of the peak. That spans 8 decades in steps of 3 to 30%.
+# A shape is stored as a byte at each node: this root of its share of the peak. That is 8 decades in steps of 3 to 30%.
 _ROOT, _LEAST_BYTE = 8, 25
 _RIPPLE_LENGTH = 0.15
 _BAND_WIDTH, _BAND_FLOOR, _EM_WEIGHT = 0.1, 0.005, 0.3

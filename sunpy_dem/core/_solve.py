@@ -319,6 +319,15 @@ def solve(
     References
     ----------
     Plowman, Kankelborg & Martens 2013, ApJ 771, 2.
+
+    See Also
+    --------
+    sunpy_dem.invert
+
+    Examples
+    --------
+    >>> sunpy_dem.core.solve(stack.intensity, stack.error, stack.response.values, stack.response.logt).dem.shape
+    (41, 160, 220)
     """
     model = build_model(response, response_logt, logt)
     solver = Solver(model, method, settings=settings, samples=samples, seed=seed, min_channels=min_channels)

@@ -85,6 +85,16 @@ def invert(
     Returns
     -------
     DEMResult
+
+    See Also
+    --------
+    invert_series, from_aia, from_eis, sunpy_dem.core.solve
+
+    Examples
+    --------
+    >>> result = sunpy_dem.invert(files, method="posterior", correction_table="builtin")
+    >>> result.dem.data.shape
+    (41, 160, 220)
     """
     target = None if out is None else Path(out).expanduser()
     check_compact(compact, out)

@@ -87,6 +87,16 @@ def load(path: str | PathLike) -> DEMResult:
 
     The maps are read at once. The cube is memory-mapped, so only the parts that are used are read.
     No file is left open.
+
+    See Also
+    --------
+    DEMResult.save, load_series
+
+    Examples
+    --------
+    >>> cutout.save("cutout.fits")
+    >>> sunpy_dem.load("cutout.fits").meta["method"]
+    'posterior'
     """
     source = Path(path).expanduser()
     description, arrays = _contents(source)

@@ -70,6 +70,16 @@ def aia_response(*, chianti: int = 9, chiantifix: bool = False, abundance: str =
     abundance : {"coronal", "hybrid", "photospheric"}
         The others scale each channel, at each temperature, as CHIANTI 10's spectra for those abundances do.
         Flares and the quiet Sun are near photospheric, for which the same counts need about four times the EM.
+
+    See Also
+    --------
+    eis_response, sunpy_dem.TemperatureResponse
+
+    Examples
+    --------
+    >>> aia = sunpy_dem.response.aia_response().select(["AIA 171"])
+    >>> round(float(aia.logt[aia.values.argmax()]), 1)
+    5.9
     """
     if chianti not in (9, 11):
         raise ValueError(f"chianti must be 9 or 11, not {chianti!r}.")

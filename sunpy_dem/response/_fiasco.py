@@ -48,6 +48,16 @@ def fiasco_response(
         The default is 5 to 8 in steps of 0.05.
     database : path, optional
         fiasco's HDF5 database, if it is not in the default place.
+
+    See Also
+    --------
+    eis_response
+
+    Examples
+    --------
+    This needs the CHIANTI database.
+
+    >>> sunpy_dem.response.fiasco_response(["Fe XIII 203.826"], 3e9 * u.cm**-3)  # doctest: +SKIP
     """
     parsed, logn = [require_line(line) for line in lines], log_density(density)
     grid = uniform_grid(5, 8) if logt is None else checked_grid(logt)

@@ -40,6 +40,15 @@ def eis_response(lines: Iterable[str] | None = None, *, abundance: str = "corona
         Such as ``["Fe XII 195.119", "fe_15 284.16"]``. The default is all of them.
     abundance : {"coronal", "hybrid", "photospheric"}
         The others scale each element as CHIANTI 10's spectra for those abundances do.
+
+    See Also
+    --------
+    fiasco_response, sunpy_dem.TemperatureResponse.read
+
+    Examples
+    --------
+    >>> sunpy_dem.response.eis_response(["fe_12 195.12"]).channels
+    ('Fe XII 195.119',)
     """
     table = line_table()
     names = table.colnames[1:]

@@ -45,6 +45,16 @@ def xrt_response(filters: Iterable[str], date: Time | str, *, abundance: str = "
     date : `~astropy.time.Time` or str
         It sets the contamination of the CCD and filters.
     abundance : {"coronal", "hybrid", "photospheric"}
+
+    See Also
+    --------
+    sunpy_dem.from_xrt
+
+    Examples
+    --------
+    >>> thin = sunpy_dem.response.xrt_response(["Be-thin"], "2014-01-01")
+    >>> round(float(thin.logt[thin.values.argmax()]))
+    7
     """
     names = [
         name.removeprefix("XRT ").replace("_", "-") for name in ([filters] if isinstance(filters, str) else filters)

@@ -86,6 +86,16 @@ def invert_series(
     Returns
     -------
     DEMSeries
+
+    See Also
+    --------
+    invert, load_series
+
+    Examples
+    --------
+    >>> series = sunpy_dem.invert_series(files, calibration={"correction_table": "builtin"}, bin=4)
+    >>> series.dem.data.shape
+    (1, 41, 40, 55)
     """
     check_compact(compact, out)
     seconds = u.Quantity(window, u.s).value

@@ -213,6 +213,12 @@ def load_series(folder: str | PathLike) -> DEMSeries:
     See Also
     --------
     load, invert_series
+
+    Examples
+    --------
+    >>> series.save("frames")
+    >>> len(sunpy_dem.load_series("frames"))
+    1
     """
     source = Path(folder).expanduser().resolve()
     if not (frames := sorted(source.glob(FRAMES))):

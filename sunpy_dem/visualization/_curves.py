@@ -106,6 +106,15 @@ def plot_dem(result: DEMResult, where: "Region | None" = None, *, axes: Axes | N
     Returns
     -------
     `~matplotlib.axes.Axes`
+
+    See Also
+    --------
+    plot_fit, DEMExplorer
+
+    Examples
+    --------
+    >>> sunpy_dem.visualization.plot_dem(cutout, cutout.wcs.pixel_to_world(5, 8)).get_xlim()
+    (...5.5...7.5...)
     """
     return draw_dem(curve_at(result, where), new_figure(6.4, 4.6).add_subplot() if axes is None else axes, loci)
 
@@ -160,6 +169,15 @@ def plot_fit(result: DEMResult, where: "Region | None" = None, *, axes: Axes | N
     Draw each channel's observed intensity over the modelled one, with its error.
 
     It takes the same arguments as `plot_dem`. A ratio lets channels of different units share an axis.
+
+    See Also
+    --------
+    plot_dem, plot_channel_report
+
+    Examples
+    --------
+    >>> sunpy_dem.visualization.plot_fit(pixel).get_ylabel()
+    'Observed / modelled'
     """
     require_stack(result)
     return draw_fit(curve_at(result, where), new_figure(6.4, 3.6).add_subplot() if axes is None else axes)
@@ -203,6 +221,15 @@ def plot_channel_report(result: DEMResult, *, axes: Axes | None = None) -> Axes:
     Returns
     -------
     `~matplotlib.axes.Axes`
+
+    See Also
+    --------
+    sunpy_dem.DEMResult.channel_report, plot_fit
+
+    Examples
+    --------
+    >>> sunpy_dem.visualization.plot_channel_report(cutout).get_ylabel()
+    'Observed / modelled'
     """
     report = result.channel_report()
     report.sort("logt_formation")

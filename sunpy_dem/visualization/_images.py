@@ -76,6 +76,14 @@ def plot_temperature_em(
     Returns
     -------
     `~astropy.visualization.wcsaxes.WCSAxes`
+
+    See Also
+    --------
+    plot_em_bands, sunpy_dem.DEMResult.peek
+
+    Examples
+    --------
+    >>> sunpy_dem.visualization.plot_temperature_em(cutout).figure.savefig("cutout.png")
     """
     grid = grid_of(result)
     grid.require_sky("A map")
@@ -134,6 +142,15 @@ def plot_em_bands(
     Returns
     -------
     list of `~astropy.visualization.wcsaxes.WCSAxes`
+
+    See Also
+    --------
+    plot_temperature_em, sunpy_dem.DEMResult.em_map
+
+    Examples
+    --------
+    >>> len(sunpy_dem.visualization.plot_em_bands(cutout, [1, 3, 10] * u.MK))
+    2
     """
     grid_of(result).require_sky("A map")
     result = result.compute()

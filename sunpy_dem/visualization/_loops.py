@@ -48,6 +48,14 @@ def plot_loop_dem(
     Returns
     -------
     `~matplotlib.axes.Axes`
+
+    See Also
+    --------
+    plot_straightened, sunpy_dem.analysis.Loop
+
+    Examples
+    --------
+    >>> sunpy_dem.visualization.plot_loop_dem(sunpy_dem.invert(loop.centre)).figure.savefig("loop.png")
     """
     (distance, label), dem = _positions(result), _trusted(result, require_cube(result))
     axes = new_figure(7, 4).add_subplot() if axes is None else axes
@@ -97,6 +105,15 @@ def plot_straightened(loop: Loop, *, axes: Sequence[Axes] | None = None) -> list
     Returns
     -------
     list of `~matplotlib.axes.Axes`
+
+    See Also
+    --------
+    plot_loop_dem, sunpy_dem.analysis.Loop
+
+    Examples
+    --------
+    >>> len(sunpy_dem.visualization.plot_straightened(loop))
+    6
     """
     images = loop.straightened()
     columns = 1 if axes is not None else -(-len(images) // 7)

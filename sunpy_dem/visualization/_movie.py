@@ -44,6 +44,10 @@ def save_movie(
     See Also
     --------
     sunpy_dem.DEMSeries.em_map
+
+    Examples
+    --------
+    >>> sunpy_dem.visualization.save_movie(series, "dem.gif")
     """
     target = Path(path).expanduser()
     kind = {".gif": "pillow", ".mp4": "ffmpeg"}.get(target.suffix.lower())

@@ -58,7 +58,7 @@ class AIA(Camera[AIAOptions]):
         if not self.recognises(image):
             raise ValueError(
                 f"This is not an AIA image, or its header has lost its instrument or wavelength: {describe(image)}. "
-                "Leave it out. If it came from reproject_to, pass the maps from before that, or give them as originals=."
+                "Leave it out. If it came from reproject_to, pass the maps from before that, or give originals=."
             )
         if wavelength_of(image) not in AIA_CHANNELS:
             return None
@@ -164,6 +164,16 @@ def from_aia(
     -------
     IntensityStack
         Its ``meta`` records every correction.
+
+    See Also
+    --------
+    invert, from_maps, sunpy_dem.response.aia_response
+
+    Examples
+    --------
+    >>> stack = sunpy_dem.from_aia(files, correction_table="builtin")
+    >>> round(stack.meta["calibration"]["AIA 335"]["degradation"], 2)
+    0.44
     """
     options = AIAOptions(
         response, systematic, align, binning, normalised, saturation, originals, correction_table, degradation,

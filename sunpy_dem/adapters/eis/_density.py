@@ -115,7 +115,8 @@ def scaling(density: Density, table: DensityGrid) -> tuple[float, np.ndarray]:
     beyond = np.mean((density.logn < table.logn[0]) | (density.logn > table.logn[-1]))
     if beyond > 0.05:
         warn(
-            f"{beyond:.0%} of the densities are outside the response's, log n = {table.logn[0]:g} to {table.logn[-1]:g}, and have its nearest."
+            f"{beyond:.0%} of the densities are outside the response's, "
+            f"log n = {table.logn[0]:g} to {table.logn[-1]:g}, and have its nearest."
         )
     logn = np.where(known, density.logn, reference)
     return reference, table.strengths(logn.ravel()).reshape(-1, *logn.shape) / table.strengths(

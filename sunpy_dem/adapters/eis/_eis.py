@@ -196,6 +196,17 @@ def from_eis(
     -------
     IntensityStack
         With lines in order of wavelength. Its ``meta`` records every correction.
+
+    See Also
+    --------
+    fit_lines, combine, sunpy_dem.response.eis_response
+
+    Examples
+    --------
+    >>> from astropy.table import Table
+    >>> rows = [("Fe XV 284.163", 10334, 2274), ("Fe XII 195.119", 1475, 325)]
+    >>> sunpy_dem.from_eis(Table(rows=rows, names=["line", "intensity", "error"]), systematic=0).channels
+    ('Fe XII 195.119', 'Fe XV 284.160')
     """
     options = EISOptions(
         response, systematic, align, lines, density, intensity_factors, response_factors, noise_floor, error_column,
@@ -236,7 +247,8 @@ def _fe_xiii_factors(data: dict[str, LineData], options: EISOptions, table: Dens
         warn("It cannot be told whether the response includes Fe XIII 203.796, so includes_203_796 changes nothing.")
     elif isinstance(options.density, str) and in_response is not None:
         warn(
-            f"The response's {FE_XIII_BLEND} is {'with' if in_response else 'without'} 203.796, which adds 40%, and the "
+            f"The response's {FE_XIII_BLEND} is {'with' if in_response else 'without'} 203.796, which adds 40%, "
+            "and the "
             "intensities are taken to be the same. If not, the density is off by up to two times. Pass "
             "includes_203_796=True if one Gaussian was fitted to both, as by eispac's template, or else False."
         )
@@ -251,7 +263,8 @@ def _recalibration(
     rows = [row for row, (name, line) in enumerate(data.items()) if line.calibration is None and parse_line(name)]
     if areas is not None and (done := sorted({line.calibration for line in data.values() if line.calibration})):
         warn(
-            f"CALIB says that the calibration {done[0]} has been applied, so effective_area is not applied to those lines."
+            f"CALIB says that the calibration {done[0]} has been applied, so effective_area is not applied "
+            "to those lines."
         )
     if areas is not None and rows:
         factors[rows], source = calibration_factors(areas, [wavelength_in(list(data)[row]) for row in rows], date)
@@ -298,7 +311,8 @@ def _warn_of_doubts(data: dict[str, LineData], scatters: list[float], built_in: 
         name for (name, line), scatter in zip(data.items(), scatters, strict=True) if scatter and line.error is None
     ]:
         warn(
-            f"{', '.join(noisy)}: the values are mostly noise, and their noise floor is raised to match. Consider leaving them out."
+            f"{', '.join(noisy)}: the values are mostly noise, and their noise floor is raised to match. "
+            "Consider leaving them out."
         )
     if bare := [name for name, line in data.items() if line.error is None]:
         warn(

@@ -78,7 +78,8 @@ class LineFit:
         return eispac_module().core.EISMap(values.reshape(self._shape), header, uncertainty=uncertainty)
 
     def __repr__(self) -> str:
-        return f"<LineFit: {self._header['line_id']}, detected in {self.detected.mean():.0%} of {self.detected.size:,} spectra>"
+        found = self.detected
+        return f"<LineFit: {self._header['line_id']}, detected in {found.mean():.0%} of {found.size:,} spectra>"
 
 
 def fit_lines(

@@ -156,7 +156,8 @@ class Camera(Instrument[Settings]):
                 warn(f"Leaving out {describe(image)}: it is not one of {self.name}'s optically thin coronal channels.")
             elif channel in found:
                 raise ValueError(
-                    f"Channel {channel.removeprefix(self.name).strip()} is there twice: {describe(found[channel].image)} "
+                    f"Channel {channel.removeprefix(self.name).strip()} is there twice: "
+                    f"{describe(found[channel].image)} "
                     f"and {describe(image)}. Pass one set of images, or use sunpy_dem.invert_series for many times."
                 )
             else:
@@ -165,7 +166,8 @@ class Camera(Instrument[Settings]):
                 found[channel] = Shot(channel, image, witness, grid, pixels, _quantum(witness, pixels))
         if len(found) < self.least_for_stack:
             raise ValueError(
-                f"Too few channels: there are only [{', '.join(name.partition(' ')[2] for name in self.ordered(list(found)))}]. A DEM needs at least "
+                f"Too few channels: there are only "
+                f"[{', '.join(name.partition(' ')[2] for name in self.ordered(list(found)))}]. A DEM needs at least "
                 f"{self.least_for_stack}; add the others."
             )
         return [found[channel] for channel in self.ordered(list(found))]

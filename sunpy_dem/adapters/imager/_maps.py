@@ -162,7 +162,8 @@ def _unit_factor(image: GenericMap, response: TemperatureResponse, index: int) -
             )
         if image.meta.get("exptime", 1) != 1:
             warn(
-                "The maps' headers say DN, and the values are taken to be DN / s. Set meta['bunit'] = 'DN/s' if they are."
+                "The maps' headers say DN, and the values are taken to be DN / s. "
+                "Set meta['bunit'] = 'DN/s' if they are."
             )
         return 1.0
     return conversion(unit, wanted * EM_UNIT, response.channels[index], "intensity")

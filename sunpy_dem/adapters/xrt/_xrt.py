@@ -126,6 +126,18 @@ def from_xrt(
     -------
     IntensityStack
         To `combine` with AIA or EIS.
+
+    See Also
+    --------
+    combine, sunpy_dem.response.xrt_response
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> import xrtpy
+    >>> composite = next(Path(xrtpy.__file__).parent.rglob("comp_XRT20150621_055911.7.fits"))
+    >>> len(sunpy_dem.from_xrt(composite).channels)
+    1
     """
     return XRT().stack(
         read_images(maps, threads), XRTOptions(response, systematic, align, binning, normalised), threads

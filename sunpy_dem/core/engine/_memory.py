@@ -10,7 +10,7 @@ from ._threads import for_each, spans
 
 
 def available_memory() -> int:
-    """Bytes that can still be had. The limits of a container, a batch job or ulimit are not in the machine's figures."""
+    """Bytes that can still be had. The machine's figures leave out the limits of a container, a job or ulimit."""
     used = psutil.Process().memory_info()
     return int(min(psutil.virtual_memory().available, memory_limit() - used.rss, address_limit() - used.vms))
 

@@ -47,6 +47,17 @@ def em_bounds(
         ``upper`` is infinite if no channel sees some part of the range. Both are NaN if no DEM fits.
     flags : numpy.ndarray
         Bits of `~sunpy_dem.Flag`. ``POOR_FIT`` means that no DEM fits.
+
+    See Also
+    --------
+    em_interval, sunpy_dem.analysis.em_bounds
+
+    Examples
+    --------
+    >>> arrays = pixel.stack.intensity, pixel.stack.error, stack.response.values, stack.response.logt
+    >>> lower, upper, flags = sunpy_dem.core.em_bounds(*arrays, (6.0, 6.5))
+    >>> bool(0 < lower < upper)
+    True
     """
     checked_confidence(confidence)
     model = build_model(response, response_logt, logt)

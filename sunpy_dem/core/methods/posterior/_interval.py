@@ -272,7 +272,7 @@ def _distribution(
     answers: np.ndarray,
     distances: np.ndarray,
 ) -> None:
-    """``answers`` gets the table's value below which each of ``shares`` lies, or with none the probability above ``em``."""
+    """``answers`` gets the value below which each of ``shares`` lies, or with none the probability above ``em``."""
     n, count = size_of(channels), len(table)
     pixel = pixel_in(single_scratch(PIXEL_ROWS * n), n)
     factor = single_scratch(21) if n == 6 else as_single_rows(block(matrices, 0))
