@@ -59,6 +59,7 @@ def values_and_errors(
     rng, error, (count, total, squares) = np.random.default_rng(meta["seed"]), stack.error, np.zeros((3, *values.shape))
     for _ in range(meta["samples"]):
         dem = solver(stack.intensity + error * rng.standard_normal(error.shape), error, limits=limits).dem
+        assert dem is not None
         change = _evaluate(quantity.function, dem) - values
         count, total, squares = (
             count + np.isfinite(change),
@@ -109,7 +110,7 @@ def cut_to(result: DEMResult, region: "Region | None") -> tuple[DEMResult, np.nd
 
 def error_of_sum(result: DEMResult, errors: np.ndarray) -> np.ndarray:
     """Over the last axis. Noise averages down, but a prior or a systematic error is common to all the pixels."""
-    traits = result.stack and traits_of(result.stack)
+    traits = None if result.stack is None else traits_of(result.stack)
     if traits is None or result.meta["method"] == "posterior" or traits.systematic.any():
         return np.nansum(errors, axis=-1)
     return np.sqrt(np.nansum(errors**2, axis=-1) * min(traits.oversampling.max(), errors.shape[-1]))

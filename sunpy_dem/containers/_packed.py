@@ -61,7 +61,7 @@ class PackedCube:
         if len(self.shape) < 3:
             return reduce(self._rebuild(*self._parts))
         for rows in spans(self.shape[1], max(1, _STRIP_VALUES // (self.shape[0] * math.prod(self.shape[2:])))):
-            index = (..., rows, *[slice(None)] * (len(self.shape) - 2))
+            index: tuple = (..., rows, *[slice(None)] * (len(self.shape) - 2))
             out[index] = reduce(self._rebuild(*(each[index] for each in self._parts)))
         return out
 

@@ -33,7 +33,7 @@ class ChannelFits(NamedTuple):
         chosen = np.unravel_index(solved[:: 1 + len(solved) // _MOST_PIXELS], np.shape(solution.chi2) or (1,))
 
         def some(array: np.ndarray) -> np.ndarray:
-            return np.asarray(array.reshape(len(array), *np.shape(solution.chi2) or (1,))[:, *chosen], float)
+            return np.array([np.atleast_1d(plane)[chosen] for plane in array], float)
 
         dem = np.vstack([some(each) for each in (solution.dem, solution.dem_outside) if each is not None])
         forward = forward_with_outside(stack.response.values, stack.response.logt, solution.logt, solution.logt_outside)

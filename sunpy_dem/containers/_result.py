@@ -176,7 +176,7 @@ class DEMResult(OnGrid):
         decide the DEM. Above about 0.5 it is mostly the prior's, or only an upper limit.
         """
         dem = require_cube(self)
-        if "prior_width" not in self.meta:
+        if "prior_width" not in self.meta or self._solution.dem_error is None:
             raise ValueError(f"Method {self.meta['method']!r} has no posterior. Invert with method='posterior'.")
         prior = np.reshape(self.meta["prior_width"], (-1, *[1] * len(self._grid.shape)))
         with np.errstate(all="ignore"):
@@ -266,7 +266,8 @@ class DEMResult(OnGrid):
         return self._grid.wcs_with(self._grid.logt_axis(self.logt), len(self.logt))
 
     def _cube(self, factors: np.ndarray | None, unit: u.UnitBase, per: str) -> NDCube:
-        data, error = require_cube(self), unpacked(self._solution.dem_error)
+        data, error = require_cube(self), self._solution.dem_error
+        error = None if error is None else unpacked(error)
         if factors is not None:
             factors = factors.reshape(-1, *[1] * len(self._grid.shape))
             data, error = data * factors, None if error is None else error * factors

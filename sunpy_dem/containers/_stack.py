@@ -201,7 +201,7 @@ class IntensityStack(OnGrid):
         whole = tuple(slice(count * step) for count, step in zip(shape, steps, strict=True))
 
         def mean(array: Array) -> Array:
-            blocks = array[..., *whole].reshape(
+            blocks = array[(slice(None),) * (array.ndim - len(whole)) + whole].reshape(
                 *array.shape[: -len(old)], *np.transpose([shape, steps]).ravel().tolist()
             )
             return blocks.mean(axis=tuple(range(-1, -2 * len(old), -2)))

@@ -187,7 +187,8 @@ def _fit(
         size = span.stop - span.start
         columns = np.minimum(np.arange(span.start, span.stop + -size % WIDTH), span.stop - 1)
         found = np.empty((len(out), len(columns)))
-        _minimise(template, *(array.take(columns, axis=-1) for array in (spectra, start, held)), *effort, found)
+        data, first, fixed = (array.take(columns, axis=-1) for array in (spectra, start, held))
+        _minimise(template, data, first, fixed, *effort, found)
         out[:, span] = found[:, :size]
 
     for_each(work, spans(count, _TILE), threads)

@@ -41,7 +41,7 @@ class DensityGrid(NamedTuple):
 
     def at(self, logn: float) -> TemperatureResponse:
         weights = np.array([np.interp(logn, self.logn, row) for row in np.eye(len(self.logn))])
-        values = sum(weights[i] * self.responses[i].values for i in np.flatnonzero(weights))
+        values = np.sum([weights[i] * self.responses[i].values for i in np.flatnonzero(weights)], axis=0)
         return _like(self.responses[0], values, self.responses[0].meta | {"log_density": logn})
 
     def strengths(self, logn: np.ndarray) -> np.ndarray:
@@ -58,7 +58,7 @@ class DensityGrid(NamedTuple):
         if None in rows or self.logn[-1] < 9.5:
             return None
         logn = min(self.logn[-1], 10.0)
-        blend, other = self.strengths(np.array([logn]))[rows, 0]
+        blend, other = self.strengths(np.array([logn]))[np.array(rows), 0]
         return bool(blend / other > _RATIO_BETWEEN * np.interp(logn, [9.5, 10], [0.66, 1]))
 
 

@@ -161,7 +161,8 @@ def _prepared_stack(
     sets: dict[int, list[Image]] = {}
     for image in images:
         sets.setdefault(image.part, []).append(image)
-    stacks, used = {}, []
+    stacks: dict[int, IntensityStack] = {}
+    used: list[Image] = []
     for part, members in sets.items():
         if part < 0 and not any(lower_limits(stack) is not None for stack in stacks.values()):
             used += members  # There is nothing to fill.

@@ -99,8 +99,8 @@ def invert_series(
     """
     check_compact(compact, out)
     seconds = u.Quantity(window, u.s).value
-    counts = (whole_number(value, name, 1) for name, value in (("average", average), ("bin", bin)))
-    averaging = Averaging(*(count * (count > 1) for count in counts), bool(pool), bool(fill_saturated))
+    in_time, in_space = whole_number(average, "average", 1), whole_number(bin, "bin", 1)
+    averaging = Averaging(in_time * (in_time > 1), in_space * (in_space > 1), bool(pool), bool(fill_saturated))
     sets = group_images(maps, seconds)
     groups, skipped = as_frames(sets.groups, average, fill_saturated), sets.skipped
     folder = None if out is None else Path(out).expanduser()

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from os import PathLike
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from astropy.table import Table
@@ -16,7 +16,7 @@ from ..._text_table import Column, read_columns, table_columns
 #: Wavelengths in angstrom, and the log of the area at each.
 Curve = tuple[np.ndarray, np.ndarray]
 #: A file, several, their folder, or a table.
-AreaSource = str | PathLike | Table | Sequence[str | PathLike]
+AreaSource: TypeAlias = str | PathLike | Table | Sequence[str | PathLike]
 
 _BANDS = ((165, 213), (245, 292))
 
@@ -73,7 +73,8 @@ def _from_columns(columns: list[Column], name: str) -> _Areas:
     if wavelength is None or (area := named("area", "eff", "ea", "post")) is None:
         raise ValueError(f"{name} needs the columns 'wavelength' in angstrom and 'area', and may have 'preflight'.")
     at = wavelength.numbers() * (unit.to("AA") if (unit := wavelength.parsed_unit()) and wavelength.unit != "A" else 1)
-    return _Areas(name, lambda _: _joined([(at, area.numbers())]), before and _joined([(at, before.numbers())]))
+    preflight = None if before is None else _joined([(at, before.numbers())])
+    return _Areas(name, lambda _: _joined([(at, area.numbers())]), preflight)
 
 
 def _read(path: Path) -> _Areas:
@@ -116,7 +117,7 @@ def calibration_factors(source: AreaSource, wavelengths: Sequence[float], date: 
         )
     assert later[0].later is not None
     logs = [[_at(curve, wavelength) for wavelength in wavelengths] for curve in (_joined(before), later[0].later(date))]
-    return np.exp(np.subtract(*logs)), later[0].name
+    return np.exp(np.array(logs[0]) - logs[1]), later[0].name
 
 
 def _at(curve: Curve, wavelength: float) -> float:

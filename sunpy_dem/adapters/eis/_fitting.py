@@ -127,7 +127,7 @@ def fit_lines(
     0.03
     """
     wanted = [lines] if isinstance(lines, str) else None if lines is None else list(lines)
-    own = read_template(template) if isinstance(template, str | PathLike) else template
+    own = read_template(Path(template)) if isinstance(template, str | PathLike) else template
     named = wanted if own is None else [str(label) for label in own.template["line_ids"][:1]]
     cubes = [
         cube for item in flatten(spectra) for cube in (read_hdf5(item, named) if isinstance(item, Path) else [item])
@@ -145,7 +145,7 @@ def fit_lines(
             raise ValueError(f"No window holds the template's {middle:.2f} angstrom. Read it with eispac.read_cube.")
         jobs[holding[0], None] = None if wanted is None else list(map(require_line, wanted))
 
-    fits = {}
+    fits: dict[str, LineFit] = {}
     hidden = None if progress is None else not progress
     for (index, path), chosen in tqdm(jobs.items(), desc="Fitting EIS lines", unit="fit", disable=hidden):
         fits |= _fit_window(cubes[index], own or read_template(path), chosen, threads)
@@ -211,7 +211,7 @@ def _fit_window(
     header = {key: value for key, value in cube.meta["mod_index"].items() if not key.endswith("3")}
     header |= {"naxis": 2, "bunit": cube.unit.to_string(), "template": Path(str(template.filename_temp)).name}
     header["template_lines"] = ", ".join(labels)
-    fits = {}
+    fits: dict[str, LineFit] = {}
     for component in components:
         if component is None:
             raise ValueError(
