@@ -112,7 +112,7 @@ def test_a_coarser_channel_sets_the_grid():
 
 
 def test_what_has_turned_behind_the_limb_is_left_out():
-    shape, pointing = (3, 60), {"scale": (1, 1), "centre": (960, 0)}
+    shape, pointing = (41, 60), {"scale": (1, 1), "centre": (960, 0)}
     values = np.ones((6, *shape))
     later = IntensityStack(values, values, aia_response(), wcs=sky_wcs(shape, date="2014-01-01T12:00:00", **pointing))
     with pytest.warns(DEMWarning, match="far apart"):
@@ -120,9 +120,9 @@ def test_what_has_turned_behind_the_limb_is_left_out():
             [later], grid=IntensityStack(values, values, aia_response(), sky_wcs(shape, **pointing))
         )
     # In 12 hours the Sun turns by 6.7 degrees, which is the last 6.7 arcsec of a radius of 975.5.
-    x = sky_xy(moved.wcs, shape)[0][1]
-    assert np.isnan(moved.intensity[0, 1, (x > 971) & (x < 975)]).all()
-    assert np.isfinite(moved.intensity[0, 1, x < 965]).all()
+    x = sky_xy(moved.wcs, shape)[0][20]
+    assert np.isnan(moved.intensity[0, 20, (x > 971) & (x < 975)]).all()
+    assert np.isfinite(moved.intensity[0, 20, x < 965]).all()
 
 
 def test_the_variance_of_a_binned_pixels_shot_noise():
@@ -134,7 +134,8 @@ def test_the_variance_of_a_binned_pixels_shot_noise():
 
 def test_a_set_cannot_creep_past_its_window():
     maps = dated(aia_maps((4, 6)), 12 * np.arange(6))
-    series = sunpy_dem.invert_series(maps, calibration={"degradation": "none"}, window=30 * u.s)
+    with pytest.warns(DEMWarning, match="solved without"):
+        series = sunpy_dem.invert_series(maps, calibration={"degradation": "none"}, window=30 * u.s)
     assert [np.isfinite(frame.stack.intensity[:, 0, 0]).sum() for frame in series] == [3, 3]
 
 

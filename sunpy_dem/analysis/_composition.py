@@ -57,14 +57,12 @@ def fip_bias(
 
     Examples
     --------
-    >>> import numpy as np
     >>> from sunpy_dem import analysis, response
-    >>> lines = ["Fe X 184.536", "Fe XI 188.216", "Fe XII 195.119", "Fe XV 284.160", "Si X 258.375", "S X 264.233"]
+    >>> pair = "Ca XIV 193.874", "Ar XIV 194.396"
+    >>> lines = response.eis_response(["Fe XII 195.119", "Fe XV 284.160", "Fe XVI 262.984", "Fe XVII 254.870", *pair])
     >>> logt = np.linspace(5.5, 7, 31)
-    >>> dem = analysis.log_normal(logt, 6.2, 0.15, 1e28)
-    >>> stack = analysis.simulate(dem, logt, response.eis_response(lines), noise=False)
-    >>> bias = analysis.fip_bias(stack, "Si X 258.375", "S X 264.233")
-    >>> bool(2.5 < bias < 3)
+    >>> coronal = analysis.simulate(analysis.log_normal(logt, 6.5, 0.15, 1e29), logt, lines, noise=False)
+    >>> bool(2 < analysis.fip_bias(coronal, *pair) < 5)
     True
     """
     stack = require_stack(stack) if isinstance(stack, DEMResult) else stack

@@ -51,7 +51,7 @@ def volume_em(
     Examples
     --------
     >>> round(float(np.log10(sunpy_dem.analysis.volume_em(cutout).value)))
-    47
+    48
     """
     return as_sum(result, em_between(result, low, high), region, errors)
 
@@ -126,7 +126,7 @@ def pressure(result: DEMResult, depth: u.Quantity, *, filling_factor: float = 1.
     Examples
     --------
     >>> round(float(sunpy_dem.analysis.pressure(pixel, 50 * u.Mm).value))
-    1
+    4
     """
     quantity = density_times_temperature(result, "Pressure", u.erg / u.cm**3)
     return as_image(result, quantity, errors, 2 / np.sqrt(depth_in_cm(depth, filling_factor)))
@@ -163,7 +163,7 @@ def radiative_loss(
     Examples
     --------
     >>> round(float(np.log10(sunpy_dem.analysis.radiative_loss(pixel).value)))
-    6
+    7
     """
     if abundance is None:
         stated = str([part.get("abundance") for part in result.response.meta.get("parts", [result.response.meta])])

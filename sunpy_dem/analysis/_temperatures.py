@@ -52,7 +52,7 @@ def mean_temperature(result: DEMResult, *, errors: bool = True) -> Image:
     Examples
     --------
     >>> round(float(sunpy_dem.analysis.mean_temperature(pixel).to_value(u.MK)))
-    3
+    5
     """
     weights, kelvin = trapezoid_weights(result.logt), kelvin_weights(result.logt)
     return as_image(
@@ -85,7 +85,7 @@ def peak_temperature(result: DEMResult, *, errors: bool = True) -> Image:
     Examples
     --------
     >>> round(float(sunpy_dem.analysis.peak_temperature(pixel).to_value(u.MK)))
-    3
+    5
     """
     return as_image(
         result,

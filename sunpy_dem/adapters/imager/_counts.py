@@ -63,7 +63,8 @@ def _outside(data: np.ndarray, fill: float, to_counts: float) -> np.ndarray:
     for marks, found in ((filled, outside), (filled.T, outside.T)):
         for direction in (np.s_[:, :], np.s_[:, ::-1]):
             found[direction] |= np.logical_and.accumulate(marks[direction], axis=1)
-    for each in (outside, outside.T) * _RIM:
+    is_frame = np.array_equal(outside, outside.all(axis=0) | outside.all(axis=1)[:, None])  # As from padding.
+    for each in (outside, outside.T) * (0 if is_frame else _RIM):
         each[1:] |= each[:-1]
         each[:-1] |= each[1:]
     return outside
