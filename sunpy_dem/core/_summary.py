@@ -152,7 +152,7 @@ def summarise(
         staged_scales[slot] = scale
         slot += 1
         if slot == run or b == len(coefficients) - 1:
-            _write_cube(staged, staged_scales, slot, cube, offset + start - (slot - 1) * WIDTH)
+            _write_cube(staged, nodes, staged_scales, slot, cube, len(cube), offset + start - (slot - 1) * WIDTH)
             slot = 0
 
 
@@ -160,23 +160,27 @@ def summarise(
 def write_errors(errors: np.ndarray, scales: np.ndarray, maps: np.ndarray, spread: np.ndarray, offset: int) -> None:
     """A ``Fit``'s errors in the caller's units. The rows of ``spread`` are its nodes, and then those of ``maps``."""
     pixels, nodes = maps.shape[1], errors.shape[1] - NODE_ERRORS
+    run = max(1, _STAGED_ROWS // errors.shape[1])
+    staged_scales = scratch(run)
     for b in range(len(errors)):
-        start, error = offset + b * WIDTH, block(errors, b)
+        start, error, slot = offset + b * WIDTH, block(errors, b), b % run
         scale = where(load(maps, CHI2 * pixels + start) >= 0.0, load(scales, b * WIDTH), np.nan)
-        for k in range(nodes):
-            store(spread, k * pixels + start, error[NODE_ERRORS + k] * scale)
+        staged_scales[slot] = scale
         store(spread, (nodes + TOTAL_EM) * pixels + start, error[TOTAL_EM_ERROR] * scale)
         median = load(maps, EMWMT * pixels + start)
         store(spread, (nodes + EMWMT) * pixels + start, np.log(10.0) * error[EMWMT_ERROR] * median)
+        if slot == run - 1 or b == len(errors) - 1:
+            staged = rows_from(block(errors, b - slot), NODE_ERRORS)
+            _write_cube(staged, errors.shape[1], staged_scales, slot + 1, spread, nodes, start - slot * WIDTH)
 
 
 @step
-def _write_cube(dems: Rows, scales: Rows, blocks: int, cube: np.ndarray, offset: int) -> None:
-    for k in range(len(cube)):
+def _write_cube(dems: Rows, stride: int, scales: Rows, blocks: int, cube: np.ndarray, planes: int, offset: int) -> None:
+    for k in range(planes):
         start = k * cube.shape[1] + offset
         aligned = (np.intp(cube.ctypes.data) + 8 * start) % 64 == 0
         for b in range(blocks):
             if aligned:
-                stream(cube, start + b * WIDTH, dems[b * len(cube) + k] * scales[b])
+                stream(cube, start + b * WIDTH, dems[b * stride + k] * scales[b])
             else:
-                store(cube, start + b * WIDTH, dems[b * len(cube) + k] * scales[b])
+                store(cube, start + b * WIDTH, dems[b * stride + k] * scales[b])
