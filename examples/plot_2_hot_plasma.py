@@ -13,7 +13,7 @@ from sunpy_dem.analysis import em_interval, em_probability
 
 stack = sunpy_dem.from_aia(sunpy_dem.data.aia_sample(), correction_table="builtin")
 lower, upper, _ = em_interval(stack, 5 * u.MK, confidence=0.95)
-chance = em_probability(stack, 5 * u.MK, above=1e27 * u.cm**-5)
+chance, _ = em_probability(stack, 5 * u.MK, above=1e27 * u.cm**-5)
 
 figure = plt.figure(figsize=(13, 3.6), layout="constrained")
 left, middle, right = (figure.add_subplot(1, 3, number, projection=lower) for number in (1, 2, 3))

@@ -13,6 +13,13 @@ from astropy.table import Table
 
 _NUMBER = re.compile(r"[+-]?(\d+(?:[.,]\d*)?|[.,]\d+)([ed][+-]?\d+)?", re.IGNORECASE)
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}")
+# Thousands that cannot be read another way: they are spaced, or are followed by the other mark.
+_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}(?:([ '])\d{3}(?:\1\d{3})*(?:[.,]\d+)?|(?:,\d{3})+\.\d+|(?:\.\d{3})+,\d+)")
+# What comes along when a table is pasted from a terminal, a web page or Markdown.
+_MARKUP = re.compile(
+    r"\x1b\[[\d;]*m|</?(?:b|i|em|strong)>|&nbsp;|\*\*(?=[A-Za-z])|(?<=\d)\*\*(?![\d(-])|^```.*", re.MULTILINE
+)
+_QUOTED_CELL = re.compile(r'(?<![^,;\t\n])"(?:[^"]|"")*+"(?![^,;\t\r\n])')
 _BLANK = {"", "-", "--", "...", "nan", "na", "n/a", "#n/a", "null", "none"}
 # Without delimiters, a line's name such as "Fe XII 195.119" is still one cell.
 _SPACED_CELL = re.compile(
@@ -95,14 +102,14 @@ def table_columns(table: Table, source: str = "the table") -> list[Column]:
 def read_columns(path: Path) -> tuple[list[Column], dict]:
     """The columns and metadata of an ECSV, CSV or plain-text table."""
     text = unicodedata.normalize("NFKC", _decode(path)).replace("\N{MINUS SIGN}", "-")
-    lines = text.rstrip("\x1a").splitlines()
     if text.lstrip().startswith("# %ECSV"):
         try:
-            table = Table.read([line for line in lines if line.strip()], format="ascii.ecsv")
+            table = Table.read([line for line in text.rstrip("\x1a").splitlines() if line.strip()], format="ascii.ecsv")
         except Exception as error:
             raise ValueError(f"{path} is not a valid ECSV table ({error}). Save it again, or as CSV.") from error
         return table_columns(table, str(path)), dict(table.meta)
 
+    lines = _rows_of(_MARKUP.sub("", text.rstrip("\x1a")))
     tables = {each: found for each in ("\t", ";", "|", ",", None) if (found := _find_table(lines, each))}
     if not tables:
         raise ValueError(f"No table was found in {path}. It needs a row of column names above rows of numbers.")
@@ -151,6 +158,20 @@ def _decode(path: Path) -> str:
         return raw.decode("cp1252", errors="replace")
 
 
+def _rows_of(text: str) -> list[str]:
+    """The lines, with any that a quoted remark spills on to left blank, so that the rest keep their numbers."""
+    rows: list[str] = []
+    for row in _QUOTED_CELL.sub(lambda cell: re.sub(r"\r\n?|\n", "\0", cell[0]), text).splitlines():
+        rows += [row.replace("\0", " "), *[""] * row.count("\0")]
+    return rows
+
+
+def _ungrouped(cell: str) -> str:
+    if match := _THOUSANDS.fullmatch(cell):
+        return cell.replace(match[1] or min(",.", key=cell.index), "")
+    return cell
+
+
 def _split(line: str, delimiter: str | None) -> list[str]:
     if delimiter is None:
         cells = [quoted or bare for quoted, bare in _SPACED_CELL.findall(re.sub(" {3,}", "  ", line))]
@@ -158,7 +179,10 @@ def _split(line: str, delimiter: str | None) -> list[str]:
         cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
     else:
         cells = [cell.strip('"') for cell in re.findall(rf'(?:^|[{delimiter}]) *("[^"]*"|[^{delimiter}]*)', line)]
-    return [cell if len(cell) <= _LONGEST_CELL else cell[:_LONGEST_CELL] + "..." for cell in map(str.strip, cells)]
+    return [
+        _ungrouped(cell) if len(cell) <= _LONGEST_CELL else cell[:_LONGEST_CELL] + "..."
+        for cell in map(str.strip, cells)
+    ]
 
 
 def _count_numbers(names: list[str], rows: dict[int, list[str]]) -> int:

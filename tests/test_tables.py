@@ -185,3 +185,23 @@ def test_filters_as_rows(tmp_path):
     with pytest.raises(ValueError, match="For an XRT filter, pass response="):
         sunpy_dem.from_eis(table)
     assert sunpy_dem.from_eis(table, [sunpy_dem.response.eis_response(), filters]).intensity[-1] == 40
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        LINES.replace("1475.4", '"1,475.4"'),
+        LINES.replace("1475.4", "1 475.4"),
+        LINES.replace(",", ";").replace(".", ",").replace("1475,4", "1.475,4"),
+        "```csv\n" + LINES.replace("Fe XII 195.119", "**Fe XII 195.119**") + "```\n",
+        LINES.replace("Fe XII 195.119", "<b>Fe XII 195.119</b>&nbsp;"),
+        LINES.replace("\n", ',"remark"\n', 1).replace("61.8", '61.8,"weak,\nsee 2, 3"'),
+    ],
+)
+def test_thousands_markup_and_remarks_of_several_lines(text, tmp_path):
+    assert text != LINES
+    for name, content in (("plain.csv", LINES), ("other.csv", text)):
+        (tmp_path / name).write_text(content)
+    plain, other = (sunpy_dem.from_eis(tmp_path / name) for name in ("plain.csv", "other.csv"))
+    assert other.channels == plain.channels
+    np.testing.assert_array_equal([other.intensity, other.error], [plain.intensity, plain.error])
