@@ -19,7 +19,7 @@ stack = sunpy_dem.from_eis(raster)
 # %%
 # One end of the slit was seen by one CCD only. Those rows are flagged, and we leave them out.
 
-result = sunpy_dem.invert(stack[:100], method="posterior")
+result = sunpy_dem.invert(stack[20:], method="posterior")
 result.peek(show=False)
 
 # %%

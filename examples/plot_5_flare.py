@@ -2,7 +2,8 @@
 A flare through time
 ====================
 
-The X2.2 flare of 2011-02-15, with one-sigma bands. Many pixels of the long exposures are saturated.
+The X2.2 flare of 2011-02-15, with one-sigma bands. Its brightest pixels are saturated in most channels, so we keep
+them with ``min_channels=1``. At the peak half of the fits are flagged poor, and the bands do not allow for that.
 """
 
 import astropy.units as u
@@ -10,8 +11,8 @@ import matplotlib.pyplot as plt
 
 import sunpy_dem
 
-photospheric = {"response": sunpy_dem.response.aia_response(abundance="photospheric"), "correction_table": "builtin"}
-series = sunpy_dem.invert_series("data/2011-02-15_flare", method="posterior", calibration=photospheric)
+options = {"response": sunpy_dem.response.aia_response(abundance="photospheric"), "correction_table": "builtin"}
+series = sunpy_dem.invert_series("data/2011-02-15_flare", method="posterior", min_channels=1, calibration=options)
 curves = series.light_curves(depth=20 * u.Mm)
 
 figure, panels = plt.subplots(3, sharex=True, figsize=(7, 7), layout="constrained")

@@ -7,6 +7,7 @@ import sys
 import threading
 
 import astropy.units as u
+import numba
 import numpy as np
 import pytest
 
@@ -92,3 +93,12 @@ def test_kernels_compile_with_nowhere_to_cache(monkeypatch):
 def test_the_core_imports_neither_astropy_nor_sunpy():
     code = "import sys, sunpy_dem.core; print({'astropy', 'sunpy', 'matplotlib'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
+
+
+def test_compiling_is_announced_once_and_only_to_a_terminal(capsys, monkeypatch):
+    for is_terminal in (False, True):
+        monkeypatch.setattr(sys.stderr, "isatty", lambda is_terminal=is_terminal: is_terminal)
+        _compile._announce.cache_clear()
+        for _ in range(2):
+            _compile._ForgivingCache(lambda: None).load_overload((), numba.core.registry.cpu_target.target_context)
+        assert capsys.readouterr().err.count("compiling") == is_terminal

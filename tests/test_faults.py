@@ -168,3 +168,10 @@ def test_a_response_factor_is_not_mistaken_for_composition():
     with pytest.warns(DEMWarning, match="depends on density"):
         plain, scaled = [fip_bias(sunpy_dem.from_eis(cubes, response_factors={"Si": n}), *pair) for n in (1, 2)]
     np.testing.assert_allclose(scaled.data, plain.data, rtol=0.01)
+
+
+def test_counts_far_below_zero_are_missing_even_without_a_blank_keyword():
+    maps = aia_maps((4, 6))
+    maps[0].data[1, 2:4] = -32_768, -20
+    intensity = calibrate(maps, degradation="none").intensity[0, 1]
+    np.testing.assert_array_equal(intensity[2:4], [np.nan, -10])

@@ -106,3 +106,13 @@ def test_a_series_fills_saturation_from_the_short_exposures(flaring):
         frame.meta["filled_from_short_exposures"]["AIA 131"]["pixels"]
         == np.isnan(sunpy_dem.invert_series(images, **options)[1].stack.intensity).sum()
     )
+
+
+def test_a_series_can_keep_pixels_that_are_saturated_in_most_channels():
+    maps = aia_maps((8, 12))
+    for image in maps[1:5]:
+        image.data[2:6, 3:8] = 15_000
+    options = {"calibration": {"degradation": "none"}, "method": "posterior"}
+    usual, kept = (sunpy_dem.invert_series(maps, min_channels=each, **options)[0] for each in (None, 1))
+    assert np.isnan(usual.total_em.data).sum() == 20
+    assert np.isfinite(kept.total_em.data).all()

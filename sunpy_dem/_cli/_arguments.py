@@ -16,6 +16,7 @@ def _add_inversion_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--method", choices=_METHODS, default="exact", help="default: exact")
     add("--logt", nargs=3, type=float, metavar=("LOW", "HIGH", "STEP"), help="the grid, in log10 T")
+    add("--min-channels", type=int, help="the fewest measured channels that a pixel is solved with (default: 3)")
     add("--compact", action="store_true", help="write a much smaller file, without the calibrated images")
     add("--no-cube", action="store_true", help="keep only the maps")
     add("--samples", type=int, default=0, metavar="N", help="resample N times for errors")

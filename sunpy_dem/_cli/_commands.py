@@ -44,7 +44,8 @@ def _calibration(options: Namespace) -> Record:
 
 
 def _inversion_options(options: Namespace) -> Record:
-    chosen = _given(options, "method", "samples", "seed", "threads", "out", "overwrite", "response_error", "compact")
+    chosen = _given(options, "method", "samples", "seed", "threads", "out", "overwrite", "response_error")
+    chosen |= _given(options, "compact", "min_channels")
     if options.prior is not None:
         chosen["settings"] = {"prior": options.prior}
     if options.logt is not None:

@@ -104,7 +104,7 @@ def make_recipe(
     response = instrument.response_for(list({image.channel for group in groups for image in group}), grid.date, options)
     shares = shares_by_channel(options.systematic, response.channels, "systematic")
     nothing = np.empty((len(shares), 0))
-    solver_options = {name: inversion[name] for name in ("samples", "seed", "settings")}
+    solver_options = {name: inversion[name] for name in ("samples", "seed", "settings", "min_channels")}
     job = prepare(
         IntensityStack(nothing, nothing, response), inversion["logt"], inversion["method"], inversion["cube"],
         inversion["response_error"], solver_options,

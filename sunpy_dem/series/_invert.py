@@ -46,6 +46,7 @@ def invert_series(
     pool: bool = False,
     fill_saturated: bool = False,
     compact: bool = False,
+    min_channels: int | None = None,
 ) -> DEMSeries:
     """
     Group an instrument's images from many times into sets of channels, and invert each on the first set's grid.
@@ -56,7 +57,7 @@ def invert_series(
     Parameters
     ----------
     maps : Maps, `~sunpy.map.MapSequence`, paths, a folder or a pattern
-    logt, method, cube, samples, seed, settings, progress, response_error, compact
+    logt, method, cube, samples, seed, settings, progress, response_error, compact, min_channels
         As for `invert`.
     calibration : dict, optional
         Keywords of the instrument's adapter, such as `from_aia`: ``{"systematic": 0.1}``.
@@ -106,7 +107,7 @@ def invert_series(
     folder = None if out is None else Path(out).expanduser()
     begun = None if folder is None or overwrite else read_manifest(folder)
     inversion = {"logt": logt, "method": method, "samples": samples, "seed": seed, "settings": settings, "cube": cube}
-    inversion |= {"response_error": response_error, "compact": compact}
+    inversion |= {"response_error": response_error, "compact": compact, "min_channels": min_channels}
     thread_count(threads)
     recipe = make_recipe(sets, calibration or {}, begun and begun["kept"], track, seconds, averaging, inversion)
     frames: dict[int, DEMResult | Path] = {}
