@@ -61,6 +61,7 @@ def our_rate(stack: IntensityStack, method: str, logt: np.ndarray = LOGT, **opti
 def main() -> None:
     parser = arguments(__doc__)
     parser.add_argument("--region", default=REFERENCE / "aia" / "2011-02-12_active_region", help="six AIA cutouts")
+    parser.add_argument("--alone", action="store_true", help="time only this package")
     options = parser.parse_args()
     announce()
     runs = {
@@ -73,6 +74,10 @@ def main() -> None:
     }
     for name, folder in (("Active region", options.region), ("Full disk", options.synoptic)):
         stack = calibrated(folder)
+        if options.alone:
+            for run, extra in runs.items():
+                print(f"{name}, {run:22} {our_rate(stack, run.partition(',')[0], **extra):12,.0f} pixels/s")
+            continue
         print(f"\n{name}, {stack.intensity[0].size:,} pixels. Best of {ROUNDS} interleaved rounds for every code.")
         rates: dict[str, float] = {}
         for seed in range(ROUNDS):
@@ -85,6 +90,8 @@ def main() -> None:
                 f"{rate / rates['demregpy']:7,.0f} x demregpy"
             )
 
+    if options.alone:
+        return
     rng, logt = np.random.default_rng(0), np.linspace(5, 7.5, 51)
     dem = log_normal(logt, rng.uniform(5.8, 6.8, 30_000), rng.uniform(0.2, 0.3, 30_000), 5e28)
     stack = simulate(dem, logt, eis_response(PAPER_LINES), seed=0)
