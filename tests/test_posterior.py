@@ -90,7 +90,7 @@ def test_one_sigma_holds_the_truth_two_times_in_three():
 
 
 @pytest.mark.parametrize("name", physical.MODELS)
-def test_physical_models_that_share_nothing_with_the_prior(name):
+def test_physical_models_that_are_not_draws_from_the_prior(name):
     rng = np.random.default_rng(7)
     dems = physical.MODELS[name](rng, 150)
     arrays, truth = (*physical.observe(rng, dems, AIA.values, AIA.logt, 100), AIA.values, AIA.logt), dems[30:71]

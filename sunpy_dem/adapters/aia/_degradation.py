@@ -19,7 +19,8 @@ from ...response._aia import AIA_CHANNELS
 BUILT_IN = "builtin"
 _DOWNLOAD_PATIENCE = 5  # Seconds.
 
-_TIMES, _COLUMNS = ("T_START", "T_STOP"), ("VER_NUM", "WAVE_STR", "EFF_AREA", "EFFA_P1", "EFFA_P2", "EFFA_P3")
+_TIMES = ("DATE", "T_START", "T_STOP")  # aiapy 0.10 sorts by DATE.
+_COLUMNS = ("VER_NUM", "WAVE_STR", "EFF_AREA", "EFFA_P1", "EFFA_P2", "EFFA_P3")
 
 # Values of SolarSoft's version 10 table, for 94, 131, 171, 193, 211 and 335 angstrom. It is flat after the last.
 _FIGURES = {
@@ -153,10 +154,11 @@ def to_record(table: Table | str | PathLike | None) -> Record | str | None:
     """What `degradation_factor` needs of a table, in a form that JSON holds."""
     if not isinstance(table, Table):
         return None if table is None else str(table)
-    return {name: (table[name].isot if name in _TIMES else table[name].value).tolist() for name in (*_TIMES, *_COLUMNS)}
+    times = {name: Time(table[name]).isot.tolist() for name in _TIMES if name in table.colnames}
+    return times | {name: table[name].value.tolist() for name in _COLUMNS}
 
 
 def from_record(record: Record | str | None) -> Table | str | None:
     if not isinstance(record, dict):
         return record
-    return QTable({name: Time(record[name]) for name in _TIMES} | {name: record[name] for name in _COLUMNS})
+    return QTable({name: Time(values) if name in _TIMES else values for name, values in record.items()})
