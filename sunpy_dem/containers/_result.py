@@ -82,7 +82,7 @@ class DEMResult(OnGrid):
         #: The intensities and errors that were inverted, the response's error included.
         #: `None` with ``cube=False``, and from a compact file.
         self.stack: IntensityStack | None = stack
-        #: The provenance: version, method, settings, channels, calibration and warnings.
+        #: A record of the version, method, settings, channels, calibration and warnings.
         self.meta: Record = meta
 
     @cached_property

@@ -47,7 +47,7 @@ class DEMSeries(Summarised):
         self, frames: list[DEMResult | Path], skipped: list[Skipped], crops: tuple[PixelIndex, ...] = ()
     ) -> None:
         self._frames, self._crops = frames, crops
-        #: Each image that was not used: its ``source``, the ``reason``, and whether it ``failed``.
+        #: Each image that was not used, with its ``source``, the ``reason``, and whether it ``failed``.
         self.skipped: list[Skipped] = skipped
 
     def __len__(self) -> int:
