@@ -2,8 +2,7 @@
 A flare through time
 ====================
 
-The X2.2 flare of 2011-02-15, with one-sigma bands. Its brightest pixels are saturated in most channels, so we keep
-them with ``min_channels=1``. At the peak half of the fits are flagged poor, and the bands do not allow for that.
+The X2.2 flare of 2011-02-15. ``min_channels=1`` keeps its most saturated pixels. At the peak half of the fits are poor.
 """
 
 import astropy.units as u
