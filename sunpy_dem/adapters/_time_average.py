@@ -6,7 +6,7 @@ import numpy as np
 
 from .._exceptions import recording
 from ..containers._grid import Grid, grid_of
-from ..containers._stack import IntensityStack, Traits, computed, new_stack, stack_arrays, traits_of
+from ..containers._stack import IntensityStack, Traits, computed, lower_limits, new_stack, traits_of
 from ._alignment import Placement, place
 
 
@@ -54,28 +54,24 @@ def average_stacks(
     with recording() as warnings:
         for stack in map(computed, stacks):
             _check_alike(stack, middle)
-            arrays, traits, placement = stack_arrays(stack), traits_of(stack), _placement(grid_of(stack), grid, rotate)
-            for c in (
-                c
-                for c in range(shape[0])
-                if np.isfinite(stack.intensity[c]).any() or ("lower_limit" in arrays and arrays["lower_limit"][c].any())
-            ):
+            traits, placement = traits_of(stack), _placement(grid_of(stack), grid, rotate)
+            limits = lower_limits(stack)
+            for c in range(shape[0]):
+                if not np.isfinite(stack.intensity[c]).any() and (limits is None or not limits[c].any()):
+                    continue
                 values, noise, limit = np.zeros((3, *shape[1:]))
                 out, source = (values[...], noise[...]), (stack.intensity[c], stack.noise[c])
                 shared = placement.apply_exactly(*source, out, traits.oversampling[c], threads)
-                if "lower_limit" in arrays:
-                    limit = placement.limits(stack.intensity[c], arrays["lower_limit"][c], values, threads)
+                if limits is not None:
+                    limit = placement.limits(stack.intensity[c], limits[c], values, threads)
                 total[c] += values
                 least[c] += np.where(limit > 0, limit, values)
                 variance[c] += noise**2
                 counts[c], shot[c], oversampling[c] = counts[c] + 1, shot[c] + traits.shot[c], oversampling[c] + shared
     frames = np.where(counts > 0, counts, np.nan)
     each, kind = frames.reshape(-1, *[1] * len(grid.shape)), middle.intensity.dtype.type
-    layers = (
-        {"lower_limit": limits.astype(kind)}
-        if (limits := np.where(np.isnan(total) & (least > 0), least / each, 0)).any()
-        else {}
-    )
+    at_least = np.where(np.isnan(total) & (least > 0), least / each, 0)
+    layers = {"lower_limit": at_least.astype(kind)} if at_least.any() else {}
     traits = Traits(
         traits_of(middle).systematic, np.nan_to_num(oversampling / frames, nan=1), np.nan_to_num(shot / frames**2)
     )

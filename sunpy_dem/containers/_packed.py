@@ -83,5 +83,5 @@ def unpacked(cube: Array) -> Array:
 
 
 def at_pixels(cube: Array, mask: np.ndarray) -> np.ndarray:
-    """(plane, pixel) for the pixels of a mask."""
-    return cube.at(mask) if isinstance(cube, PackedCube) else np.asarray(cube)[:, mask]
+    """The pixels of a mask, on the last axis. A map may stand for the cube."""
+    return cube.at(mask) if isinstance(cube, PackedCube) else np.asarray(cube)[..., mask]

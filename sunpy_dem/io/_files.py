@@ -47,7 +47,7 @@ def _strips(result: DEMResult) -> Iterator[dict[str, np.ndarray]]:
     if result.stack is None or not is_lazy(arrays["chi2"]):
         result = result.compute()
         for part in (result[rows] for rows in strips_of(grid, len(result.logt))) if grid.shape else [result]:
-            yield _plain(arrays_of(part))
+            yield arrays_of(part)
         return
     import dask
     import dask.array as da

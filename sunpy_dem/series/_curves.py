@@ -15,7 +15,7 @@ from ..analysis._energetics import density_times_temperature, em_between
 from ..analysis._loops import depth_in_cm
 from ..analysis._temperatures import kelvin_weights
 from ..containers._grid import grid_of
-from ..containers._packed import unpacked
+from ..containers._packed import at_pixels
 from ..containers._result import DEMResult, solution_of
 from ..core._forward import trapezoid_weights
 from ..response._units import EM_UNIT
@@ -40,9 +40,9 @@ def _row(frame: DEMResult, region: "Region | None", edges: Sequence[Temperature]
     per_pixel = 1 / count if count else np.nan
 
     def add(name: str, values: np.ndarray, errors: np.ndarray | None, factor: u.Quantity) -> None:
-        row[name] = np.nansum(unpacked(values)[..., solved], axis=-1) * factor
+        row[name] = np.nansum(at_pixels(values, solved), axis=-1) * factor
         if errors is not None:
-            row[f"{name}_error"] = error_of_sum(part, unpacked(errors)[..., solved]) * factor
+            row[f"{name}_error"] = error_of_sum(part, at_pixels(errors, solved)) * factor
 
     add("total_em", solution.total_em, solution.total_em_error, per_pixel * EM_UNIT)
     add("volume_em", solution.total_em, solution.total_em_error, area * EM_UNIT * u.cm**2)

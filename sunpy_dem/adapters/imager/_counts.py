@@ -44,7 +44,7 @@ class Counts:
     valid: tuple[float, float]
     #: Raw DN below this are rare, unless one image was subtracted from another.
     dark_limit: float
-    #: A stored value that, in runs from the ends of a row, marks where there were no pixels.
+    #: A stored value that, in runs from an edge, marks where there were no pixels.
     fill: float | None
     #: Whether saturated pixels become lower limits.
     keep_limits: bool
