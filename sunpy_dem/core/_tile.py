@@ -8,7 +8,22 @@ from numpy.typing import ArrayLike
 
 from ._forward import Model
 from .engine._compile import kernel, step
-from .engine._simd import WIDTH, Rows, block, get_lane, lanes, load, maximum, minimum, scratch, set_lane, store, where
+from .engine._simd import (
+    WIDTH,
+    Lanes,
+    Rows,
+    block,
+    get_lane,
+    lanes,
+    load,
+    maximum,
+    minimum,
+    rows_from,
+    scratch,
+    set_lane,
+    store,
+    where,
+)
 from .engine._threads import spans
 
 TILE_PIXELS = 4096
@@ -125,8 +140,19 @@ def gather(blocks: np.ndarray, pixels: np.ndarray, index: int, out: Rows, rows: 
             out[row] = block(blocks, index)[row]
         return
     for lane in range(WIDTH):
-        pixel = pixels[index * WIDTH + lane]
-        copy_pixel(block(blocks, pixel // WIDTH), pixel % WIDTH, out, lane, rows)
+        pixel = pixels[np.uintp(index * WIDTH + lane)]
+        copy_pixel(_block_of(blocks, pixel, rows), pixel & (WIDTH - 1), out, lane, rows)
+
+
+@step
+def gather_values(values: np.ndarray, pixels: np.ndarray, index: int) -> Lanes:
+    """The same from an array with one value for each pixel."""
+    found = scratch(1)
+    if not len(pixels):
+        return load(values, index * WIDTH)
+    for lane in range(WIDTH):
+        set_lane(found, 0, lane, values[np.uintp(pixels[np.uintp(index * WIDTH + lane)])])
+    return found[0]
 
 
 @step
@@ -137,8 +163,13 @@ def scatter(values: Rows, pixels: np.ndarray, index: int, blocks: np.ndarray, ro
             block(blocks, index)[row] = values[row]
         return
     for lane in range(min(WIDTH, len(pixels) - index * WIDTH)):
-        pixel = pixels[index * WIDTH + lane]
-        copy_pixel(values, lane, block(blocks, pixel // WIDTH), pixel % WIDTH, rows)
+        pixel = pixels[np.uintp(index * WIDTH + lane)]
+        copy_pixel(values, lane, _block_of(blocks, pixel, rows), pixel & (WIDTH - 1), rows)
+
+
+@step
+def _block_of(blocks: np.ndarray, pixel: int, rows: int) -> Rows:
+    return rows_from(block(blocks, 0), np.uintp(pixel) // np.uintp(WIDTH) * np.uintp(rows))
 
 
 @step

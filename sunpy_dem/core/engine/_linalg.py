@@ -1,7 +1,7 @@
 """
 Small dense linear algebra, done for a block of pixels at once.
 
-A symmetric matrix is stored as its lower triangle, row by row.
+A symmetric matrix is stored as its lower triangle, row by row. Rows may be in either precision.
 """
 
 import numpy as np
@@ -13,11 +13,14 @@ from ._simd import (
     Rows,
     SingleRows,
     Singles,
+    after,
     double,
     lanes,
+    lanes_like,
     maximum,
+    rounding_of,
     rows_from,
-    scratch,
+    scratch_like,
     single,
     single_scratch,
     where,
@@ -40,7 +43,7 @@ def triangle(n: int) -> int:
 
 @step
 def dot(a: Rows, b: Rows, n: int) -> Lanes:
-    total = lanes(0.0)
+    total = lanes_like(a, 0.0)
     for i in range(n):
         total += a[i] * b[i]
     return total
@@ -48,7 +51,7 @@ def dot(a: Rows, b: Rows, n: int) -> Lanes:
 
 @step
 def weighted_dot(a: Rows, weight: Rows, b: Rows, n: int) -> Lanes:
-    total = lanes(0.0)
+    total = lanes_like(a, 0.0)
     for i in range(n):
         total += a[i] * weight[i] * b[i]
     return total
@@ -73,18 +76,18 @@ def copy_where(mask: Mask, source: Rows, target: Rows, n: int) -> None:
 @step
 def multiply(matrix: np.ndarray, x: Rows, out: Rows, rows: int, columns: int) -> None:
     """``out = matrix @ x``, for a matrix that all pixels share."""
-    # Three rows at a time keep both multiply-add units busy, and still fit AVX2's registers.
-    for group in range(rows // 3):
-        i = 3 * group
-        first = second = third = lanes(0.0)
+    # Six rows at a time keep both multiply-add units busy, and still fit AVX2's registers. The last six may overlap.
+    for first in range(0, rows if rows >= 6 else 0, 6):
+        i = max(min(first, rows - 6), 0)
+        ma, mb, mc, md, me, mf = matrix[i], matrix[i + 1], matrix[i + 2], matrix[i + 3], matrix[i + 4], matrix[i + 5]
+        a = b = c = d = e = f = lanes_like(x, 0.0)
         for k in range(columns):
             value = x[k]
-            first += matrix[i, k] * value
-            second += matrix[i + 1, k] * value
-            third += matrix[i + 2, k] * value
-        out[i], out[i + 1], out[i + 2] = first, second, third
-    for i in range(rows - rows % 3, rows):
-        total = lanes(0.0)
+            a, b, c = a + ma[k] * value, b + mb[k] * value, c + mc[k] * value
+            d, e, f = d + md[k] * value, e + me[k] * value, f + mf[k] * value
+        out[i], out[i + 1], out[i + 2], out[i + 3], out[i + 4], out[i + 5] = a, b, c, d, e, f
+    for i in range(rows if rows < 6 else 0):
+        total = lanes_like(x, 0.0)
         for k in range(columns):
             total += matrix[i, k] * x[k]
         out[i] = total
@@ -124,49 +127,89 @@ def rough_multiply(groups: np.ndarray, x: Rows, out: Rows) -> None:
 def factorise(matrix: Rows, weight: Lanes, diagonal: Rows, factor: Rows, work: Rows, n: int) -> None:
     """Write ``matrix + weight * diag(diagonal)`` as L D L'. ``factor`` gets L, with 1/D on its diagonal."""
     if n == 6:  # Written out for AIA, because the loop is too long for LLVM to unroll.
-        _factorise_row(matrix, weight, diagonal, factor, work, 0, 0)
-        _factorise_row(matrix, weight, diagonal, factor, work, 1, 0)
-        _factorise_row(matrix, weight, diagonal, factor, work, 2, 0)
-        _factorise_row(matrix, weight, diagonal, factor, work, 3, 0)
-        _factorise_row(matrix, weight, diagonal, factor, work, 4, 0)
-        _factorise_row(matrix, weight, diagonal, factor, work, 5, 0)
+        _factorise_row(matrix, weight, diagonal, factor, work, 0)
+        _factorise_row(matrix, weight, diagonal, factor, work, 1)
+        _factorise_row(matrix, weight, diagonal, factor, work, 2)
+        _factorise_row(matrix, weight, diagonal, factor, work, 3)
+        _factorise_row(matrix, weight, diagonal, factor, work, 4)
+        _factorise_row(matrix, weight, diagonal, factor, work, 5)
         return
-    # The first rows are short. The rest go four at a time, which share their loads and do not wait for one another.
-    first = min(n, 4 + n % 4)
-    for i in range(first):
-        _factorise_row(matrix, weight, diagonal, factor, work, i, 0)
-    entries = scratch(4 * n)
-    for i in range(first, n, 4):
-        _begin_four_rows(matrix, factor, entries, i, n)
-        for j in range(4):
-            _factorise_row(matrix, weight, diagonal, factor, rows_from(entries, j * n), i + j, i)
+    for i in range(_odd_rows(n)):
+        _factorise_row(matrix, weight, diagonal, factor, work, i)
+    entries = scratch_like(factor, 4 * n)
+    for i in range(_odd_rows(n), n, 4):
+        _begin_four_rows(matrix, factor, entries, i)
+        _end_four_rows(matrix, weight, diagonal, factor, entries, i)
 
 
 @step
-def _begin_four_rows(matrix: Rows, factor: Rows, entries: Rows, i: int, n: int) -> None:
-    """Columns 0 to ``i`` - 1 of L D, in rows ``i`` to ``i`` + 3."""
-    first, second, third, fourth = entries, rows_from(entries, n), rows_from(entries, 2 * n), rows_from(entries, 3 * n)
+def _odd_rows(n: int) -> int:
+    """The rows to take one at a time. The rest go in fours, which share their loads and do not wait for each other."""
+    return n if n == 6 else n & 3
+
+
+@step
+def _four_rows(matrix: Rows, i: int) -> tuple[Rows, Rows, Rows, Rows]:
+    first = rows_from(matrix, triangle(i))
+    return first, rows_from(first, i + 1), rows_from(first, 2 * i + 3), rows_from(first, 3 * i + 6)
+
+
+@step
+def _begin_four_rows(matrix: Rows, factor: Rows, entries: Rows, i: int) -> None:
+    """Columns 0 to ``i`` - 1 of rows ``i`` to ``i`` + 3. ``entries`` gets those of L D, column by column."""
+    given, found = _four_rows(matrix, i), _four_rows(factor, i)
     for j in range(i):
         above = rows_from(factor, triangle(j))
-        a, b = matrix[triangle(i) + j], matrix[triangle(i + 1) + j]
-        c, d = matrix[triangle(i + 2) + j], matrix[triangle(i + 3) + j]
-        for k in range(j):
-            known = above[k]
-            a, b, c, d = a - first[k] * known, b - second[k] * known, c - third[k] * known, d - fourth[k] * known
-        first[j], second[j], third[j], fourth[j] = a, b, c, d
+        a, b, c, d = given[0][j], given[1][j], given[2][j], given[3][j]
+        k = 0
+        while k < j:
+            known, column = above[k], rows_from(entries, 4 * k)
+            a, b, c, d = a - column[0] * known, b - column[1] * known, c - column[2] * known, d - column[3] * known
+            k = after(k)
+        entries[4 * j], entries[4 * j + 1], entries[4 * j + 2], entries[4 * j + 3] = a, b, c, d
+        inverse = above[j]
+        found[0][j], found[1][j], found[2][j], found[3][j] = a * inverse, b * inverse, c * inverse, d * inverse
 
 
 @step
-def _factorise_row(matrix: Rows, weight: Lanes, diagonal: Rows, factor: Rows, work: Rows, i: int, begun: int) -> None:
-    """``work`` gets the row of L D, of which it has ``begun`` columns already."""
+def _end_four_rows(matrix: Rows, weight: Lanes, diagonal: Rows, factor: Rows, entries: Rows, i: int) -> None:
+    """Their last four columns. Rows and columns are named a to d."""
+    (ma, mb, mc, md), (fa, fb, fc, fd) = _four_rows(matrix, i), _four_rows(factor, i)
+    aa, least_a = _with_ridge(ma[i], weight * diagonal[i])
+    bb, least_b = _with_ridge(mb[i + 1], weight * diagonal[i + 1])
+    cc, least_c = _with_ridge(mc[i + 2], weight * diagonal[i + 2])
+    dd, least_d = _with_ridge(md[i + 3], weight * diagonal[i + 3])
+    ba, ca, cb, da, db, dc = mb[i], mc[i], mc[i + 1], md[i], md[i + 1], md[i + 2]
+    k = 0
+    while k < i:
+        a, b, c, d = entries[4 * k], entries[4 * k + 1], entries[4 * k + 2], entries[4 * k + 3]
+        aa, ba, ca, da = aa - a * fa[k], ba - b * fa[k], ca - c * fa[k], da - d * fa[k]
+        bb, cb, db = bb - b * fb[k], cb - c * fb[k], db - d * fb[k]
+        cc, dc, dd = cc - c * fc[k], dc - d * fc[k], dd - d * fd[k]
+        k = after(k)
+    fa[i] = inverse = 1.0 / maximum(aa, least_a)
+    fb[i], fc[i], fd[i] = b, c, d = ba * inverse, ca * inverse, da * inverse
+    bb, cb, db, cc, dc, dd = bb - ba * b, cb - ca * b, db - da * b, cc - ca * c, dc - da * c, dd - da * d
+    fb[i + 1] = inverse = 1.0 / maximum(bb, least_b)
+    fc[i + 1], fd[i + 1] = c, d = cb * inverse, db * inverse
+    cc, dc, dd = cc - cb * c, dc - db * c, dd - db * d
+    fc[i + 2] = inverse = 1.0 / maximum(cc, least_c)
+    fd[i + 2] = d = dc * inverse
+    fd[i + 3] = 1.0 / maximum(dd - dc * d, least_d)
+
+
+@step
+def _with_ridge(entry: Lanes, ridge: Lanes) -> tuple[Lanes, Lanes]:
+    """An entry of the diagonal, and its least pivot. The true pivot is never below the ridge; rounding can be."""
+    return entry + ridge, maximum(ridge, rounding_of(entry + ridge))
+
+
+@step
+def _factorise_row(matrix: Rows, weight: Lanes, diagonal: Rows, factor: Rows, work: Rows, i: int) -> None:
+    """``work`` gets the row of L D."""
     row = triangle(i)
-    ridge = weight * diagonal[i]
-    pivot = matrix[row + i] + ridge
-    least = maximum(ridge, 1e-15 * pivot)  # The true pivot is never below the ridge; rounding can be.
-    for j in range(begun):
-        factor[row + j] = scaled = work[j] * factor[triangle(j) + j]
-        pivot -= work[j] * scaled
-    for j in range(begun, i):
+    pivot, least = _with_ridge(matrix[row + i], weight * diagonal[i])
+    for j in range(i):
         above = triangle(j)
         entry = matrix[row + j]
         for k in range(j):
@@ -181,20 +224,45 @@ def _factorise_row(matrix: Rows, weight: Lanes, diagonal: Rows, factor: Rows, wo
 @step
 def substitute_down(factor: Rows, right: Rows, out: Rows, n: int) -> None:
     """Solve L out = right. ``out`` may be ``right``."""
-    for i in range(n):
+    for i in range(_odd_rows(n)):
         value = right[i]
         for k in range(i):
             value -= factor[triangle(i) + k] * out[k]
         out[i] = value
+    for i in range(_odd_rows(n), n, 4):
+        fa, fb, fc, fd = _four_rows(factor, i)
+        a, b, c, d = right[i], right[i + 1], right[i + 2], right[i + 3]
+        k = 0
+        while k < i:
+            known = out[k]
+            a, b, c, d = a - fa[k] * known, b - fb[k] * known, c - fc[k] * known, d - fd[k] * known
+            k = after(k)
+        b -= fb[i] * a
+        c = c - fc[i] * a - fc[i + 1] * b
+        out[i], out[i + 1], out[i + 2], out[i + 3] = a, b, c, d - fd[i] * a - fd[i + 1] * b - fd[i + 2] * c
 
 
 @step
 def substitute_up(factor: Rows, x: Rows, n: int) -> None:
     """Solve D L' x = x in place."""
-    for countdown in range(n):
-        i = n - 1 - countdown
-        value = x[i] * factor[triangle(i) + i]
-        for k in range(n - 1, i, -1):  # The newest unknown comes last, so that the others need not wait for it.
+    odd = _odd_rows(n)
+    for i in range(n):
+        x[i] *= factor[triangle(i) + i]
+    for i in range(n - 4, odd - 1, -4):
+        fa, fb, fc, fd = _four_rows(factor, i)
+        d = x[i + 3]
+        c = x[i + 2] - fd[i + 2] * d
+        b = x[i + 1] - fd[i + 1] * d - fc[i + 1] * c
+        a = x[i] - fd[i] * d - fc[i] * c - fb[i] * b
+        x[i], x[i + 1], x[i + 2] = a, b, c
+        k = 0
+        while k < i:
+            x[k] = x[k] - fd[k] * d - fc[k] * c - fb[k] * b - fa[k] * a
+            k = after(k)
+    for countdown in range(odd):
+        i = odd - 1 - countdown
+        value = x[i]
+        for k in range(odd - 1, i, -1):  # The newest unknown comes last, so that the others need not wait for it.
             value -= factor[triangle(k) + i] * x[k]
         x[i] = value
 

@@ -28,7 +28,6 @@ from ._vector_types import (
     SINGLE_FLOATS,
     SINGLE_ROWS,
     SINGLES,
-    broadcast,
     intrinsic,
     primitive,
 )
@@ -45,6 +44,19 @@ SingleRows: TypeAlias = Any
 def lanes(builder: ir.IRBuilder, value: ir.Value) -> ir.Value:
     """``lanes(value)``: the same number for every pixel."""
     return value
+
+
+@primitive(LANES, ROWS, LANES)
+@primitive(SINGLES, SINGLE_ROWS, LANES)
+def lanes_like(builder: ir.IRBuilder, rows: ir.Value, value: ir.Value) -> ir.Value:
+    """``lanes_like(rows, value)``: a number or `Lanes`, in the precision of ``rows``."""
+    return builder.fptrunc(value, rows.type.pointee)
+
+
+@primitive(LANES, LANES, both=True)
+def rounding_of(builder: ir.IRBuilder, value: ir.Value) -> ir.Value:
+    """``rounding_of(value)``: about the error of a short sum of that size, in its precision."""
+    return builder.fmul(value, value.type([1e-15 if value.type == FLOATS else 2.0**-23] * WIDTH))
 
 
 @primitive(LANES, MASK, LANES, LANES, both=True)
@@ -126,16 +138,10 @@ def bits_of(builder: ir.IRBuilder, mask: ir.Value) -> ir.Value:
     return builder.zext(builder.bitcast(mask, BITS), cgutils.intp_t)
 
 
-@primitive(LANES, INDEX, INDEX)
-def bit_difference(builder: ir.IRBuilder, a: ir.Value, b: ir.Value) -> ir.Value:
-    """``bit_difference(a, b)``: each pixel's bit of ``a`` less its bit of ``b``."""
-    words = ir.VectorType(ir.IntType(32), WIDTH)
-
-    def spread(bits: ir.Value) -> ir.Value:
-        copies = broadcast(builder, builder.trunc(bits, words.element))
-        return builder.and_(builder.lshr(copies, words(list(range(WIDTH)))), words([1] * WIDTH))
-
-    return builder.sitofp(builder.sub(spread(a), spread(b)), FLOATS)
+@primitive(MASK, INDEX)
+def mask_of(builder: ir.IRBuilder, bits: ir.Value) -> ir.Value:
+    """``mask_of(bits)``: the reverse of `bits_of`."""
+    return builder.bitcast(builder.trunc(bits, BITS), ir.VectorType(ir.IntType(1), WIDTH))
 
 
 @primitive(SINGLES, LANES)
@@ -145,8 +151,9 @@ def single(builder: ir.IRBuilder, value: ir.Value) -> ir.Value:
 
 
 @primitive(LANES, SINGLES)
+@primitive(LANES, LANES)
 def double(builder: ir.IRBuilder, value: ir.Value) -> ir.Value:
-    """``double(value)``: the reverse of `single`."""
+    """``double(value)``: in double precision, whichever it was in."""
     return builder.fpext(value, FLOATS)
 
 
@@ -165,18 +172,33 @@ def lowest_bit(builder: ir.IRBuilder, bits: ir.Value) -> ir.Value:
     return builder.cttz(bits, cgutils.true_bit)
 
 
+@primitive(INDEX, INDEX)
+def after(builder: ir.IRBuilder, index: ir.Value) -> ir.Value:
+    """``after(index)``: ``index + 1``, hidden from LLVM. It unrolls any loop that it can count, which slows short ones."""
+    signature = ir.FunctionType(index.type, [index.type])
+    return builder.asm(signature, "", "=r,0", [builder.add(index, index.type(1))], side_effect=False)
+
+
 @primitive(ROWS, INDEX)
 def scratch(builder: ir.IRBuilder, count: ir.Value) -> ir.Value:
     """``scratch(count)``: uninitialised rows on the stack. They last until the function returns."""
-    rows = builder.alloca(FLOATS, count)
-    rows.align = 64
-    return rows
+    return _on_stack(builder, FLOATS, count)
 
 
 @primitive(SINGLE_ROWS, INDEX)
 def single_scratch(builder: ir.IRBuilder, count: ir.Value) -> ir.Value:
     """``single_scratch(count)``: `scratch` in single precision."""
-    rows = builder.alloca(SINGLE_FLOATS, count)
+    return _on_stack(builder, SINGLE_FLOATS, count)
+
+
+@primitive(ROWS, ROWS, INDEX, both=True)
+def scratch_like(builder: ir.IRBuilder, rows: ir.Value, count: ir.Value) -> ir.Value:
+    """``scratch_like(rows, count)``: `scratch` in the precision of ``rows``."""
+    return _on_stack(builder, rows.type.pointee, count)
+
+
+def _on_stack(builder: ir.IRBuilder, row: ir.Type, count: ir.Value) -> ir.Value:
+    rows = builder.alloca(row, count)
     rows.align = 64
     return rows
 

@@ -9,12 +9,14 @@ be gained to justify about as much squared EM again as the data demand.
 import numpy as np
 
 from ..._forward import POOR_FIT_PROBABILITY, Model, chi2_levels
-from ..._tile import Tile, empty_blocks
+from ..._tile import Tile, copy_pixel, empty_blocks
 from ...engine._compile import Channels, kernel, size_of, sized, step
-from ...engine._simd import WIDTH
+from ...engine._simd import WIDTH, block
 from .._method import Fit, Method
-from ._active_set import NodeTables, empty_sets, node_tables
-from ._dual import TOLERANCE, bold_steps, minimise
+from ._active_set import empty_lists, empty_sets
+from ._careful import solve_carefully
+from ._dual import FEW_CHANNELS, TOLERANCE, Attempt, Room, Tables, tables_for
+from ._quick import IN_FLIGHT, solve_quickly, state_rows
 
 #: Chi-squared that can be had at this price is always bought. Most pixels reach their target above it.
 FAIR_PRICE = 3.0
@@ -25,10 +27,11 @@ RESCUE_PRICE = 0.03
 #: How far above the lowest reachable chi-squared to stop. Going all the way down gives spikes.
 MARGIN = 0.9
 
-_FAIR, _SLOW, _LOWEST, _CLOSER = range(4)
-# With many channels, most pixels take under this many steps and a few take three times more. Those are set aside
-# into blocks of their own, so that the rest do not wait for them.
-_USUAL_STEPS, _MAX_STEPS = 8, 1000
+_FAIR, _LOWEST, _CLOSER = range(3)
+# Each stage is a series of attempts. A pixel that one leaves unsolved is set aside for the next, so that the rest of its
+# block does not wait for it. These are the steps of each attempt, found by timing real images and simulated lines.
+_FEW_CHANNELS_STEPS = np.array([[5, 3, 1000], [4, 4, 1000], [4, 2, 1000]])
+_MANY_CHANNELS_STEPS = np.array([[7, 5, 12, 1000], [5, 0, 0, 1000], [4, 0, 0, 1000]])
 _BATCH = 4096  # Pixels that stay in cache through all the stages.
 
 
@@ -41,16 +44,19 @@ class Exact(Method):
         self.settings = {"probability": float(probability)}
         self._targets = chi2_levels(probability, len(model.norms))
         self._limits = chi2_levels(POOR_FIT_PROBABILITY, len(model.norms))
-        self._tables, self._channels = node_tables(model), sized(len(model.norms))
-        self.basis: np.ndarray = np.ascontiguousarray((model.forward / model.weights).T)
+        self._tables, self._channels = tables_for(model.forward / np.sqrt(model.weights)), sized(len(model.norms))
+        self._steps = _FEW_CHANNELS_STEPS if len(model.norms) <= FEW_CHANNELS else _MANY_CHANNELS_STEPS
+        self.basis: np.ndarray = np.ascontiguousarray((model.forward / model.weights)[self._tables.order].T)
 
     def __call__(self, tile: Tile, cube: bool = True) -> Fit:
-        nodes, entries = self._tables.outer.shape
-        dual, converged = empty_blocks(tile.size, len(self._channels)), np.empty(tile.size, bool)
+        (nodes, n), batch = self.basis.shape, min(_BATCH, tile.size)
+        dual, converged = empty_blocks(tile.size, n), np.empty(tile.size, bool)
+        matrices = IN_FLIGHT if n <= FEW_CHANNELS else 2
+        rows = max(state_rows(self._tables), len(self._tables.doubles.full))
         _solve(
-            self._channels, *self._tables, self._targets, self._limits, tile.intensity, tile.variance, tile.used,
-            empty_blocks(2 * WIDTH, entries), empty_sets(nodes), np.empty(_BATCH, np.intp), np.empty((4, _BATCH)),
-            dual, converged,
+            self._channels, self._tables, self._steps, self._targets, self._limits, tile.intensity, tile.variance,
+            tile.used, Room(empty_blocks(matrices * WIDTH, rows), empty_sets(IN_FLIGHT, nodes), empty_lists(nodes)),
+            np.empty((2, batch), np.intp), np.empty((5, batch)), empty_blocks(batch, n), dual, converged,
         )  # fmt: skip
         return Fit(dual, converged, self.basis)
 
@@ -58,19 +64,17 @@ class Exact(Method):
 @kernel
 def _solve(
     channels: Channels,
-    columns: np.ndarray,
-    signs: np.ndarray,
-    outer: np.ndarray,
-    full_gram: np.ndarray,
+    tables: Tables,
+    steps: np.ndarray,
     targets: np.ndarray,
     limits: np.ndarray,
     intensity: np.ndarray,
     variance: np.ndarray,
     used: np.ndarray,
-    matrices: np.ndarray,
-    sets: np.ndarray,
-    chosen: np.ndarray,
+    room: Room,
+    lists: np.ndarray,
     numbers: np.ndarray,
+    spare_duals: np.ndarray,
     duals: np.ndarray,
     converged: np.ndarray,
 ) -> None:
@@ -80,51 +84,69 @@ def _solve(
     First all pixels aim at their target, at no less than the fair price. Those that fall short then
     find their lowest reachable chi-squared. Last, those more than a margin above it close the gap.
     """
-    tables, n = NodeTables(columns, signs, outer, full_gram), size_of(channels)
-    goal, least, chi2, fair_chi2 = numbers[0], numbers[1], numbers[2], numbers[3]
+    n, chosen, pending = size_of(channels), lists[0], lists[1]
+    goal, least, found, fair_chi2, later_chi2 = numbers[0], numbers[1], numbers[2], numbers[3], numbers[4]
     for first in range(0, len(used), _BATCH):
         size = count = min(_BATCH, len(used) - first)
-        data, noise, y = intensity[first // WIDTH :], variance[first // WIDTH :], duals[first // WIDTH :]
+        data, noise, kept = intensity[first // WIDTH :], variance[first // WIDTH :], duals[first // WIDTH :]
         counts, done = used[first:], converged[first:]
         for p in range(size):
-            goal[p], least[p] = targets[counts[p]], FAIR_PRICE
+            goal[p], least[p], chosen[p] = targets[np.uintp(counts[p])], FAIR_PRICE, p
 
-        for stage in (_FAIR, _SLOW, _LOWEST, _CLOSER):
-            filled = _fill_block(chosen, goal, least, count)
-            pixels = chosen[: 0 if stage == _FAIR else filled]
-            hurried = stage == _FAIR and not bold_steps(n)
-            minimise(
-                n, tables, data, noise, pixels, goal[:filled], least, stage != _LOWEST,
-                _USUAL_STEPS if hurried else _MAX_STEPS, matrices, sets, y, chi2,
-            )  # fmt: skip
-            solved, count = count, 0
-            for slot in range(solved):
-                p = slot if stage == _FAIR else chosen[slot]
-                done[p] = chi2[slot] == chi2[slot]
-                if stage <= _SLOW:
-                    fair_chi2[p] = chi2[slot]
-                if hurried and not done[p]:
-                    chosen[count], goal[count] = p, goal[slot]
-                    count += 1
-                elif stage == _LOWEST and done[p]:
-                    chosen[count], least[count] = p, least[slot]
-                    goal[count] = _stopping_point(chi2[slot], targets[counts[p]], limits[counts[p]])
-                    count += goal[count] < fair_chi2[p]
-            for p in range(size if stage == _SLOW else 0):
-                if fair_chi2[p] > targets[counts[p]] * (1 + 2 * TOLERANCE):
+        for stage in range(len(steps)):
+            y, chi2 = spare_duals if stage == _LOWEST else kept, fair_chi2 if stage == _FAIR else later_chi2
+            left = count
+            for slot in range(count):
+                pending[slot] = chosen[slot]
+            for number in range(steps.shape[1]):
+                if not (left and steps[stage, number]):
+                    continue
+                filled, last = _fill_block(pending, left), number == steps.shape[1] - 1
+                pixels = pending[: filled if stage > _FAIR or number else 0]
+                attempt = Attempt(data, noise, y, goal, least, pixels, found[:filled], steps[stage, number])
+                if n <= FEW_CHANNELS and not last:
+                    solve_quickly(n, tables, attempt, room)
+                else:
+                    solve_carefully(n, tables, attempt, room, n > FEW_CHANNELS and not last)
+                left = _keep_unsolved(pending, left, found, chi2)
+
+            if stage == _FAIR:
+                count = 0
+                for p in range(size):
+                    done[p], chosen[np.uintp(count)] = chi2[p] == chi2[p], p
+                    count += chi2[p] > goal[p] * (1 + 2 * TOLERANCE)
+                for p in chosen[:count]:
                     # Any chi-squared a margin below the target will do as the lowest.
-                    chosen[count], goal[count] = p, max(targets[counts[p]] - MARGIN, 1e-3 * targets[counts[p]])
-                    least[count] = _least_price(data, p, fair_chi2[p] / limits[counts[p]])
-                    count += 1
+                    goal[p] = max(goal[p] - MARGIN, 1e-3 * goal[p])
+                    least[p] = _least_price(data, p, chi2[p] / limits[counts[p]])
+                    copy_pixel(block(kept, p // WIDTH), p % WIDTH, block(spare_duals, p // WIDTH), p % WIDTH, n)
+                continue
+            solved, count = count, 0
+            for p in chosen[:solved]:
+                done[p] = chi2[p] == chi2[p]
+                if stage == _LOWEST and done[p]:
+                    chosen[count], goal[p] = p, _stopping_point(chi2[p], targets[counts[p]], limits[counts[p]])
+                    count += goal[p] < fair_chi2[p]
 
 
 @step
-def _fill_block(chosen: np.ndarray, goal: np.ndarray, least: np.ndarray, count: int) -> int:
-    """Repeat the last pixel up to a whole number of blocks."""
+def _fill_block(pixels: np.ndarray, count: int) -> int:
+    """Repeat the last of ``count`` pixels up to a whole number of blocks."""
     while count % WIDTH:
-        chosen[count], goal[count], least[count] = chosen[count - 1], goal[count - 1], least[count - 1]
+        pixels[count] = pixels[count - 1]
         count += 1
     return count
+
+
+@step
+def _keep_unsolved(pixels: np.ndarray, count: int, found: np.ndarray, chi2: np.ndarray) -> int:
+    """Note the chi-squared ``found`` for each of ``pixels``. Those with none move to the front, and are counted."""
+    left = 0
+    for slot in range(count):
+        pixel = pixels[slot]
+        chi2[np.uintp(pixel)], pixels[np.uintp(left)] = found[slot], pixel
+        left += found[slot] != found[slot]
+    return left
 
 
 @step
