@@ -73,7 +73,11 @@ def trapezoid_weights(logt: np.ndarray) -> np.ndarray:
 
 def interpolation(logt: np.ndarray, at: np.ndarray) -> np.ndarray:
     """The (temperature, node) matrix that gives a DEM at other temperatures. Past the ends it is level."""
-    return np.array([np.interp(at, logt, row) for row in np.eye(len(logt))]).T
+    matrix, rows, at = np.zeros((len(at), len(logt))), np.arange(len(at)), np.clip(at, logt[0], logt[-1])
+    below = np.searchsorted(logt[1:-1], at, "right")
+    share = (at - logt[below]) / (logt[below + 1] - logt[below])
+    matrix[rows, below], matrix[rows, below + 1] = 1 - share, share
+    return matrix
 
 
 def range_weights(logt: np.ndarray, low: float, high: float) -> np.ndarray:

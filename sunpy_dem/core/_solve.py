@@ -6,7 +6,9 @@ import secrets
 import threading
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from functools import partial
+from operator import call
+from typing import NamedTuple, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,10 +17,20 @@ from ._flags import Flag
 from ._forward import POOR_FIT_PROBABILITY, Model, build_model, chi2_levels, forward_with_outside
 from ._limits import fit_above_limits
 from ._resample import resampled_deviation
-from ._summary import CHI2, EMWMT, TOTAL_EM, summarise, write_errors
-from ._tile import checked_data, checked_limits, empty_aligned, make_tile, read_limits, read_tile, tile_spans
+from ._summary import CHI2, EMWMT, TOTAL_EM, Report, summarise, write_errors
+from ._tile import (
+    checked_data,
+    checked_limits,
+    empty_aligned,
+    images_at,
+    make_tile,
+    read_limits,
+    stream_spans,
+    tile_spans,
+    view_tile,
+)
 from .engine._compile import sized
-from .engine._memory import claim_pages, require_memory
+from .engine._memory import page_claims, require_memory
 from .engine._threads import for_each, thread_count, whole_number
 from .methods._method import Method
 from .methods._smooth import Smooth
@@ -105,7 +117,9 @@ class Solver:
                 f"Method {method!r} gives errors of its own, which hold more than noise. Leave out samples."
             )
         self._limits = chi2_levels(POOR_FIT_PROBABILITY, channels)
-        self._forward = forward_with_outside(model.response, model.response_logt, model.logt, self.method.outside)
+        self._forward = model.forward * model.norms[:, None]
+        if len(self.method.outside):
+            self._forward = forward_with_outside(model.response, model.response_logt, model.logt, self.method.outside)
         #: Everything that decides the result, for the record.
         self.record = {
             "method": method,
@@ -131,6 +145,10 @@ class Solver:
     @property
     def _has_errors(self) -> bool:
         return bool(self.samples) or self.method.has_errors
+
+    @property
+    def _streams(self) -> bool:
+        return isinstance(self.method, Exact) and self.basis is None
 
     def _rows(self, cube: bool) -> tuple[int, int, int]:
         """Of an output's ``cube``, ``spread`` and ``trust``."""
@@ -168,12 +186,10 @@ class Solver:
         pixels, least = values.shape[1], checked_limits(limits, (len(values), *shape))
         require_memory(self.result_size(pixels, cube), f"The result for {pixels:,} pixels", remedy)
         whole = self._empty(pixels, cube)
-        for array in (whole.cube, whole.maps, whole.spread):
-            claim_pages(array, threads)
         interrupted = threading.Event()
 
         def work(span: slice) -> None:
-            data, noise = read_tile(values, span), read_tile(errors, span)
+            data, noise = view_tile(values, span), view_tile(errors, span)
             size, floors = span.stop - span.start, read_limits(least, span, data)
             if size == data.shape[1]:
                 self._invert_tile(data, noise, floors, whole, span.start)
@@ -188,10 +204,13 @@ class Solver:
             if progress is not None:
                 progress(size)
 
+        if self._streams and least is None and not self.samples:
+            parts = stream_spans(self.model, pixels, thread_count(threads))
+        else:
+            parts = tile_spans(self.model, pixels, thread_count(threads), 1 + 9 * self.method.has_errors)
+        claims = page_claims([whole.cube, whole.spread, whole.maps])
         try:
-            for_each(
-                work, tile_spans(self.model, pixels, thread_count(threads), 1 + 9 * self.method.has_errors), threads
-            )
+            for_each(call, claims + [partial(work, span) for span in parts], threads)
         finally:
             interrupted.set()
         return self._solution(_Output(*(array.reshape((*array.shape[:-1], *shape)) for array in whole)))
@@ -217,16 +236,19 @@ class Solver:
     def _invert_tile(
         self, intensity: np.ndarray, error: np.ndarray, limits: np.ndarray | None, out: _Output, offset: int
     ) -> None:
+        images, cube = images_at(intensity, error), out.cube if self.basis is None else out.cube[:0]
+        report = Report(
+            self._forward, self.model.logt, self._limits, self.min_channels, out.maps, out.flags, cube, offset
+        )
+        if limits is None and self._streams:
+            cast(Exact, self.method).stream(images, report)
+            return
         if limits is None or self.method.takes_limits:
             tile = make_tile(self.model, intensity, error, limits)
             fit = self.method(tile, len(out.cube) > 0)
         else:
             tile, fit = fit_above_limits(self.method, self.model, intensity, error, limits)
-        summarise(
-            sized(len(intensity)), fit.coefficients, fit.basis, tile.scale, intensity, error, self._forward,
-            self.model.logt, self._limits, tile.used, fit.converged, fit.implausible, fit.trust, self.min_channels,
-            out.maps, out.flags, out.cube if self.basis is None else out.cube[:0], offset,
-        )  # fmt: skip
+        summarise(sized(len(intensity)), fit, tile.scale, images, report)
         if self.basis is not None:
             pixels = slice(offset, offset + tile.size)
             total = out.maps[TOTAL_EM, pixels]
@@ -258,7 +280,9 @@ class Solver:
             self._invert_tile(noisy, error, limits, out, 0)
             return rows
 
-        return resampled_deviation(invert, intensity, error, first_pixel, self.samples, self.seed)
+        return resampled_deviation(
+            invert, intensity.astype(float), error.astype(float), first_pixel, self.samples, self.seed
+        )
 
 
 def solve(

@@ -1,8 +1,11 @@
 """Everything that is reported about a DEM, worked out from the DEM that is returned."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ._flags import Flag
+from ._tile import Images, load_channel
 from .engine._compile import Channels, kernel, size_of, step
 from .engine._elementary import exp
 from .engine._linalg import multiply
@@ -10,10 +13,12 @@ from .engine._simd import (
     WIDTH,
     Lanes,
     Rows,
+    any_lane,
     block,
     get_lane,
     lanes,
     load,
+    load_mask,
     maximum,
     minimum,
     rows_from,
@@ -21,10 +26,11 @@ from .engine._simd import (
     set_lane,
     sqrt,
     store,
+    store_whole,
     stream,
     where,
 )
-from .methods._method import EMWMT_ERROR, NODE_ERRORS, TOTAL_EM_ERROR
+from .methods._method import EMWMT_ERROR, NODE_ERRORS, TOTAL_EM_ERROR, Fit
 
 #: The rows of ``maps``.
 CHI2, TOTAL_EM, EMWMT = range(3)
@@ -32,7 +38,7 @@ CHI2, TOTAL_EM, EMWMT = range(3)
 _POOR_FIT, _DROPPED = int(Flag.POOR_FIT), int(Flag.DROPPED_CHANNEL)
 _TOO_FEW, _ZERO = int(Flag.TOO_FEW_CHANNELS), int(Flag.CONSISTENT_WITH_ZERO)
 _OUT_OF_RANGE, _NOT_CONVERGED = int(Flag.OUT_OF_RANGE), int(Flag.NOT_CONVERGED)
-_STAGED_ROWS = 1024  # Several blocks go to each plane of the cube at once: memory is slow for short runs.
+_STAGED_ROWS = 256  # Several blocks go to each plane of the cube at once: memory is slow for short runs.
 
 
 @step
@@ -79,43 +85,49 @@ def quantile_logt(dem: Rows, logt: np.ndarray, below: Rows, wanted: Lanes) -> La
     return where(wanted > 0.0, start + minimum(2.0 * missing / (left + root), width), np.nan)
 
 
+class Report(NamedTuple):
+    """How to summarise, and where to."""
+
+    #: In the caller's units, for the nodes and then those outside the grid.
+    forward: np.ndarray
+    logt: np.ndarray
+    #: The greatest chi-squared of a good fit, for each number of channels.
+    limits: np.ndarray
+    min_channels: int
+    #: These are filled from column ``offset`` on. ``cube`` is (node, pixel), or empty.
+    maps: np.ndarray
+    flags: np.ndarray
+    cube: np.ndarray
+    offset: int
+
+
+def no_report() -> Report:
+    nothing = np.empty((0, 0))
+    return Report(nothing, np.empty(0), np.empty(0), 0, nothing, np.empty(0, np.uint16), nothing, 0)
+
+
 @kernel
-def summarise(
-    sized_channels: Channels,
-    coefficients: np.ndarray,
-    basis: np.ndarray,
-    scales: np.ndarray,
-    intensity: np.ndarray,
-    error: np.ndarray,
-    forward: np.ndarray,
-    logt: np.ndarray,
-    limits: np.ndarray,
-    counts: np.ndarray,
-    converged: np.ndarray,
-    implausible: np.ndarray,
-    trust: np.ndarray,
-    min_channels: int,
-    maps: np.ndarray,
-    all_flags: np.ndarray,
-    cube: np.ndarray,
-    offset: int,
-) -> None:
-    """From column ``offset`` on, fill ``maps``, ``all_flags``, and ``cube`` (node, pixel) unless it is empty."""
-    channels, pixels, nodes = size_of(sized_channels), len(scales), forward.shape[1]
+def summarise(channels: Channels, fit: Fit, scales: np.ndarray, images: Images, report: Report) -> None:
+    summarise_part(size_of(channels), fit, scales, images, 0, report)
+
+
+@step
+def summarise_part(channels: int, fit: Fit, scales: np.ndarray, images: Images, first: int, report: Report) -> None:
+    """For the pixels of ``images`` from ``first`` on."""
+    coefficients, converged, basis, _, implausible, trust = fit
+    forward, logt, limits, min_channels, maps, all_flags, cube, offset = report
+    nodes, offset = forward.shape[1], offset + first
     run = max(1, _STAGED_ROWS // nodes) if len(cube) else 1
     model, staged, staged_scales = scratch(channels), scratch(run * nodes), scratch(run)
-    below, spare, slot = scratch(nodes), scratch(1), 0
-    for b in range(len(coefficients)):
+    below, slot = scratch(nodes), 0
+    for b in range(len(scales) // WIDTH):
         start = b * WIDTH
         dem, scale = rows_from(staged, slot * nodes), load(scales, start)
-        for lane in range(WIDTH):
-            set_lane(spare, 0, lane, limits[np.uintp(counts[start + lane])])
-        limit = spare[0]
         expand(block(coefficients, b), basis, dem, nodes, channels)
         multiply(forward, dem, model, channels, nodes)
         chi2 = discounted = chi2_of_zero = used = lanes(0.0)
         for i in range(channels):
-            value, sigma = load(intensity, i * pixels + start), load(error, i * pixels + start)
+            value, sigma = load_channel(images, i, first + start)
             usable = (abs(value) < np.inf) & (sigma > 0.0) & (sigma < np.inf)
             inverse = 1.0 / sigma
             residual, signal = (model[i] * scale - value) * inverse, value * inverse
@@ -125,12 +137,19 @@ def summarise(
             chi2_of_zero += where(usable, signal * signal, 0.0)
             used += where(usable, 1.0, 0.0)
 
+        limit = lanes(limits[channels])
+        for count in range(channels if any_lane(used < channels) else 0):
+            limit = where(used == count, limits[count], limit)
         total = accumulate(dem, logt, below)
         enough = used >= min_channels
         solved = enough & (total * scale < 1e300) & (chi2 < np.inf)
         scale = where(solved, scale, np.nan)
+        poor = (discounted if len(trust) else chi2) > limit
+        if len(implausible):
+            poor |= load_mask(implausible, start)
         flags = (
-            where(solved & ((discounted if len(trust) else chi2) > limit), _POOR_FIT, 0)
+            where(solved & poor, _POOR_FIT, 0)
+            + where(solved & ~load_mask(converged, start), _NOT_CONVERGED, 0)
             + where(used < channels, _DROPPED, 0)
             + where(enough, 0, _TOO_FEW)
             + where(solved & (chi2_of_zero <= limit), _ZERO, 0)
@@ -142,16 +161,10 @@ def summarise(
         store(
             maps, EMWMT * len(all_flags) + offset + start, where(median > -np.inf, exp(np.log(10.0) * median), np.nan)
         )
-        spare[0] = flags
-        for lane in range(WIDTH):
-            bits = int(get_lane(spare, 0, lane))
-            if not bits & (_TOO_FEW | _OUT_OF_RANGE):
-                bits |= _NOT_CONVERGED * (not converged[start + lane])
-                bits |= _POOR_FIT * (len(implausible) > 0 and implausible[start + lane])
-            all_flags[offset + start + lane] = bits
+        store_whole(all_flags, offset + start, flags)
         staged_scales[slot] = scale
         slot += 1
-        if slot == run or b == len(coefficients) - 1:
+        if slot == run or start + WIDTH == len(scales):
             _write_cube(staged, nodes, staged_scales, slot, cube, len(cube), offset + start - (slot - 1) * WIDTH)
             slot = 0
 

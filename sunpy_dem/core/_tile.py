@@ -16,12 +16,15 @@ from .engine._simd import (
     get_lane,
     lanes,
     load,
+    load_at,
     maximum,
     minimum,
+    prefetch,
     rows_from,
     scratch,
     set_lane,
     store,
+    store_whole,
     where,
 )
 from .engine._threads import spans
@@ -70,18 +73,81 @@ def checked_data(
     return values.reshape(flat), errors.reshape(flat), values.shape[1:]
 
 
-def tile_spans(model: Model, pixels: int, threads: int, cost: float = 1.0) -> list[slice]:
-    """Tiles long enough to hide Python's overhead, and short enough to stay in cache and heed Ctrl-C."""
+def _tile_length(model: Model, cost: float) -> float:
     channels, nodes = model.forward.shape
     work = nodes * channels**2 + channels**3 / 3
-    length = min(TILE_PIXELS, TILE_PIXELS * 64 / nodes, 1e8 / work / cost)
+    return min(TILE_PIXELS, TILE_PIXELS * 64 / nodes, 1e8 / work / cost)
+
+
+def tile_spans(model: Model, pixels: int, threads: int, cost: float = 1.0) -> list[slice]:
+    """Tiles long enough to hide Python's overhead, and short enough to stay in cache and heed Ctrl-C."""
+    length = _tile_length(model, cost)
     count = threads * max(1, math.ceil(pixels / length / threads))  # Equal shares, so that no thread idles.
     return spans(pixels, WIDTH * max(1, math.ceil(pixels / count / WIDTH)))
 
 
+def stream_spans(model: Model, pixels: int, threads: int) -> list[slice]:
+    """For a kernel that keeps to the cache itself: long at first, and shorter so that the threads finish together."""
+    tile, found, start = _tile_length(model, 1), [], 0
+    while start < pixels:
+        length = WIDTH * math.ceil(min(max((pixels - start) / (2 * threads), tile / 2), 16 * tile) / WIDTH)
+        found.append(slice(start, min(start + length, pixels)))
+        start += length
+    return found
+
+
 def read_tile(array: np.ndarray, span: slice) -> np.ndarray:
     """Some columns of ``array`` as whole blocks of float64, with NaN for masked values."""
-    return fill_block(np.ma.filled(array[:, span].astype(np.float64, order="C"), np.nan))
+    part = array[:, span].astype(np.float64, order="C")
+    return fill_block(part.filled(np.nan) if isinstance(part, np.ma.MaskedArray) else part)
+
+
+def view_tile(array: np.ndarray, span: slice) -> np.ndarray:
+    """`read_tile`, but in place and perhaps as float32, if `images_at` can take the columns as they are."""
+    part = array[:, span]
+    return part if _is_plain(part) else read_tile(array, span)
+
+
+def _is_plain(array: np.ndarray) -> bool:
+    return (
+        type(array) is np.ndarray
+        and array.dtype in (np.float32, np.float64)
+        and array.strides[1] == array.itemsize
+        and array.shape[1] % WIDTH == 0
+    )
+
+
+class Images(NamedTuple):
+    """
+    Where intensities and errors are in memory: of each the address, and the bytes of a channel's row and of a value.
+
+    Given the arrays themselves, a kernel would be compiled anew for each type and layout.
+    """
+
+    pixels: int = 0
+    intensity: tuple[int, int, int] = (0, 0, 0)
+    error: tuple[int, int, int] = (0, 0, 0)
+
+
+def images_at(intensity: np.ndarray, error: np.ndarray) -> Images:
+    """For arrays such as `view_tile` gives. The caller must keep them until the kernel has run."""
+    assert intensity.shape == error.shape
+    assert all(map(_is_plain, (intensity, error)))
+    return Images(error.shape[1], *((each.ctypes.data, each.strides[0], each.itemsize) for each in (intensity, error)))
+
+
+@step
+def load_channel(images: Images, channel: int, first: int) -> tuple[Lanes, Lanes]:
+    """The intensities and errors of a block of pixels."""
+    return _load_row(images.intensity, channel, first), _load_row(images.error, channel, first)
+
+
+@step
+def _load_row(place: tuple[int, int, int], row: int, first: int) -> Lanes:
+    address, stride, itemsize = place
+    address += row * stride + first * itemsize
+    prefetch(address + 3 * WIDTH * itemsize)  # The processor does not follow so many rows by itself.
+    return load_at(address, itemsize)
 
 
 def checked_limits(limits: ArrayLike | None, shape: tuple[int, ...]) -> np.ndarray | None:
@@ -212,46 +278,48 @@ class Tile(NamedTuple):
         return Tile(take(self.intensity, filled), take(self.variance, filled), self.scale[filled], self.used[filled])
 
 
+def empty_tile(pixels: int, channels: int) -> Tile:
+    return Tile(
+        empty_blocks(pixels, channels), empty_blocks(pixels, channels), np.empty(pixels), np.empty(pixels, np.intp)
+    )
+
+
 def make_tile(model: Model, intensity: np.ndarray, error: np.ndarray, limits: np.ndarray | None = None) -> Tile:
-    """Scale float64 arrays of shape (channel, pixel) that hold a whole number of blocks."""
+    """Scale arrays of shape (channel, pixel), such as `read_tile` and `view_tile` give."""
     channels, pixels = intensity.shape
-    scaled, variance = empty_blocks(pixels, channels), empty_blocks(pixels, channels)
-    scale, used = np.empty(pixels), np.empty(pixels, np.intp)
-    _scale_pixels(intensity, error, 1 / model.norms, scaled, variance, scale, used)
+    tile = empty_tile(pixels, channels)
+    _scale_all(images_at(intensity, error), 1 / model.norms, tile)
     if limits is None:
-        return Tile(scaled, variance, scale, used)
-    blocks = (limits / model.norms[:, None] / scale).reshape(channels, -1, WIDTH).swapaxes(0, 1)
-    return Tile(scaled, variance, scale, used, np.ascontiguousarray(blocks))
+        return tile
+    blocks = (limits / model.norms[:, None] / tile.scale).reshape(channels, -1, WIDTH).swapaxes(0, 1)
+    return tile._replace(limits=np.ascontiguousarray(blocks))
 
 
 @kernel
-def _scale_pixels(
-    intensity: np.ndarray,
-    error: np.ndarray,
-    inverse_norms: np.ndarray,
-    scaled: np.ndarray,
-    variance: np.ndarray,
-    scales: np.ndarray,
-    counts: np.ndarray,
-) -> None:
+def _scale_all(images: Images, inverse_norms: np.ndarray, tile: Tile) -> None:
+    scale_pixels(len(inverse_norms), images, 0, images.pixels, inverse_norms, tile)
+
+
+@step
+def scale_pixels(channels: int, images: Images, first: int, count: int, inverse_norms: np.ndarray, tile: Tile) -> None:
     """
-    Divide each pixel by its scale, the greatest I / gamma of its channels.
+    Fill a tile with ``count`` pixels from ``first`` on. Each is divided by its scale,
+    the greatest I / gamma of its channels.
 
     That is a lower limit on the root of the squared EM. Channels count for less as they fall below
     three sigma, so that noise in an insensitive channel does not set the scale. The least scale is
     the noise of the most sensitive channel.
     """
-    (channels, pixels), tally = intensity.shape, scratch(1)
-    for b in range(len(scaled)):
-        data, noise = block(scaled, b), block(variance, b)
-        scale = count = lanes(0.0)
+    for b in range(count // WIDTH):
+        data, noise = block(tile.intensity, b), block(tile.variance, b)
+        scale = used = lanes(0.0)
         least = lanes(np.inf)
         for i in range(channels):
-            value, sigma = load(intensity, i * pixels + b * WIDTH), load(error, i * pixels + b * WIDTH)
+            value, sigma = load_channel(images, i, first + b * WIDTH)
             usable = (abs(value) < np.inf) & (sigma > 0.0) & (sigma < np.inf)
             data[i] = where(usable, value * inverse_norms[i], 0.0)
             noise[i] = where(usable, sigma * inverse_norms[i], -1.0)
-            count += where(usable, 1.0, 0.0)
+            used += where(usable, 1.0, 0.0)
             doubt = 3.0 * sigma / value
             scale = maximum(data[i] / (1.0 + doubt * doubt), scale)
             least = where(usable, minimum(noise[i], least), least)
@@ -261,7 +329,5 @@ def _scale_pixels(
             sigma = minimum(maximum(noise[i] * inverse, _LEAST_ERROR), _GREATEST_ERROR)
             data[i] = where(sigma < _GREATEST_ERROR, maximum(data[i] * inverse, -_GREATEST_ERROR), 0.0)
             noise[i] = where(noise[i] < 0.0, MISSING, sigma * sigma)
-        store(scales, b * WIDTH, scale)
-        tally[0] = count
-        for lane in range(WIDTH):
-            counts[b * WIDTH + lane] = get_lane(tally, 0, lane)
+        store(tile.scale, b * WIDTH, scale)
+        store_whole(tile.used, b * WIDTH, used)

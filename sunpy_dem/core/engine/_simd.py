@@ -19,6 +19,7 @@ from ._compile import WIDTH
 from ._vector_types import (
     BIT_TABLE,
     BITS,
+    BOOLEAN_ARRAY,
     FLOATS,
     INDEX,
     LANES,
@@ -174,7 +175,7 @@ def lowest_bit(builder: ir.IRBuilder, bits: ir.Value) -> ir.Value:
 
 @primitive(INDEX, INDEX)
 def after(builder: ir.IRBuilder, index: ir.Value) -> ir.Value:
-    """``after(index)``: ``index + 1``, hidden from LLVM. It unrolls any loop that it can count, which slows short ones."""
+    """``after(index)``: ``index + 1``, hidden from LLVM, which slows a short loop by unrolling it."""
     signature = ir.FunctionType(index.type, [index.type])
     return builder.asm(signature, "", "=r,0", [builder.add(index, index.type(1))], side_effect=False)
 
@@ -255,6 +256,47 @@ def stream(builder: ir.IRBuilder, array: ir.Value, start: ir.Value, value: ir.Va
     """``stream(array, start, value)``: `store` past the caches. The address must be a multiple of 64."""
     write = builder.store(value, builder.bitcast(builder.gep(array.data, [start]), FLOATS.as_pointer()), align=64)
     write.set_metadata("nontemporal", builder.module.add_metadata([ir.IntType(32)(1)]))
+
+
+@primitive(LANES, INDEX, INDEX)
+def load_at(builder: ir.IRBuilder, address: ir.Value, itemsize: ir.Value) -> ir.Value:
+    """``load_at(address, itemsize)``: `load` from memory that holds either float32 or float64."""
+    found = []
+    with builder.if_else(builder.icmp_signed("==", itemsize, itemsize.type(4))) as branches:
+        for branch, kind in zip(branches, (SINGLE_FLOATS, FLOATS), strict=True):
+            with branch:
+                values = builder.load(builder.inttoptr(address, kind.as_pointer()), align=1)
+                found.append((builder.fpext(values, FLOATS), builder.block))
+    either = builder.phi(FLOATS)
+    for values, source in found:
+        either.add_incoming(values, source)
+    return either
+
+
+@primitive(types.none, INDEX)
+def prefetch(builder: ir.IRBuilder, address: ir.Value) -> ir.Value:
+    """``prefetch(address)``: start bringing memory into the cache. Any address is harmless."""
+    pointer, word = builder.inttoptr(address, cgutils.voidptr_t), ir.IntType(32)
+    signature = ir.FunctionType(ir.VoidType(), [pointer.type, word, word, word])
+    function = builder.module.declare_intrinsic("llvm.prefetch", [pointer.type], signature)
+    return builder.call(function, [pointer, word(0), word(3), word(1)])
+
+
+@primitive(MASK, BOOLEAN_ARRAY, INDEX)
+def load_mask(builder: ir.IRBuilder, array: ir.Value, start: ir.Value) -> ir.Value:
+    """``load_mask(array, start)``: `load` from an array of booleans."""
+    booleans = ir.VectorType(ir.IntType(8), WIDTH)
+    found = builder.load(builder.bitcast(builder.gep(array.data, [start]), booleans.as_pointer()), align=1)
+    return builder.icmp_unsigned("!=", found, booleans(None))
+
+
+@primitive(types.none, types.Array(types.uint16, 1, "C"), INDEX, LANES)
+@primitive(types.none, types.Array(types.intp, 1, "C"), INDEX, LANES)
+def store_whole(builder: ir.IRBuilder, array: ir.Value, start: ir.Value, value: ir.Value) -> ir.Value:
+    """``store_whole(array, start, value)``: `store` whole numbers in an array of integers."""
+    integers = ir.VectorType(array.data.type.pointee, WIDTH)
+    address = builder.bitcast(builder.gep(array.data, [start]), integers.as_pointer())
+    return builder.store(builder.fptosi(value, integers), address, align=1)
 
 
 @primitive(SINGLES, SINGLE_ARRAY, INDEX)

@@ -44,6 +44,7 @@ LANES, MASK, ROWS, SINGLES, SINGLE_ROWS = (VectorType(name) for name in _IR_TYPE
 INDEX = types.intp
 BIT_TABLE = types.Array(getattr(types, f"uint{WIDTH}"), 2, "C")
 SINGLE_ARRAY = types.Array(types.float32, 1, "C")
+BOOLEAN_ARRAY = types.Array(types.boolean, 1, "C")
 _ELEMENTS = {LANES: types.float64, SINGLES: types.float32}
 _IN_SINGLE_PRECISION: dict[Kind, Kind] = {LANES: SINGLES, ROWS: SINGLE_ROWS}
 

@@ -56,6 +56,12 @@ def single_terms(products: np.ndarray) -> Terms:
     return _terms(sums.astype(np.float32), SINGLE_GROUP)
 
 
+def merged_terms(terms: Terms, starts: np.ndarray) -> Terms:
+    """For runs of nodes that are active together."""
+    outer = np.add.reduceat(terms.outer, starts, axis=1)
+    return Terms(outer, np.array([[0], [len(starts)]], np.uintp).repeat(len(outer), axis=1), terms.full)
+
+
 def quanta(products: np.ndarray) -> np.ndarray:
     """For each entry, the last bit of its greatest value in single precision."""
     greatest = np.maximum(products.sum(axis=1), _LEAST_QUANTUM) * (1 - 1e-9)  # The diagonal is one, but for rounding.
@@ -96,6 +102,13 @@ def deactivate_all(terms: Terms, pixels: Mask, sets: np.ndarray, gram: Rows) -> 
         sets[_ACTIVE, k] &= ~bits_of(pixels)
     for entry in range(len(terms.full)):
         gram[entry] = where(pixels, 0.0, gram[entry])
+
+
+@step
+def split_runs(runs: np.ndarray, merged: np.ndarray, sets: np.ndarray) -> None:
+    """From the sets of `merged_terms` to those of the nodes, given each node's run. The Gram matrix is the same."""
+    for k in range(len(runs)):
+        sets[_ACTIVE, k] = merged[_ACTIVE, runs[k]]
 
 
 @step

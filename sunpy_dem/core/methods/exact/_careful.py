@@ -75,7 +75,7 @@ def solve_carefully(n: int, tables: Tables, attempt: Attempt, room: Room, rough:
         for steps in range(-1, attempt.steps + 1 if any_lane(working) else -1):
             if steps < 0:  # With every node active, this is the paper's regularised first pass.
                 if rough:
-                    activate_all(tables.singles, sets, as_single_rows(gram))
+                    activate_all(tables.singles.terms, sets, as_single_rows(gram))
                 else:
                     activate_all(tables.doubles, sets, gram)
                 if not any_lane(lost):
@@ -98,8 +98,8 @@ def solve_carefully(n: int, tables: Tables, attempt: Attempt, room: Room, rough:
             free = strength > (least if steps >= 0 else strength)
             if rough:
                 _newton_step(
-                    tables.singles, SINGLE_GROUP, room, as_single_rows(gram), as_single_rows(factor), right, variance,
-                    y, strength, free, trial, n,
+                    tables.singles.terms, SINGLE_GROUP, room, as_single_rows(gram), as_single_rows(factor), right,
+                    variance, y, strength, free, trial, n,
                 )  # fmt: skip
             else:
                 _newton_step(

@@ -18,6 +18,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._forward import Model
 from ..._tile import MISSING, gather, gather_values
 from ...engine._compile import step
 from ...engine._linalg import (
@@ -30,7 +31,7 @@ from ...engine._linalg import (
     weighted_dot,
 )
 from ...engine._simd import Lanes, Mask, Rows, block, lanes_like, maximum, scratch, sqrt, where
-from ._active_set import Terms, double_terms, quanta, single_terms
+from ._active_set import Terms, double_terms, merged_terms, quanta, single_terms
 
 #: The DEM is the exact solution for data within this many sigma of the real data.
 TOLERANCE = 1e-3
@@ -38,6 +39,16 @@ TOLERANCE = 1e-3
 FEW_CHANNELS = 8
 #: It stands in for ``MISSING`` in single precision.
 GREATEST_VARIANCE = 1e12
+
+_RUN = 0.15  # In log T.
+
+
+class Nodes(NamedTuple):
+    """Nodes, or runs of them, in single precision."""
+
+    #: The columns of A, each scaled to a greatest value of one, in groups of six.
+    signs: np.ndarray
+    terms: Terms
 
 
 class Tables(NamedTuple):
@@ -49,29 +60,32 @@ class Tables(NamedTuple):
     #: A, and its transpose.
     matrix: np.ndarray
     columns: np.ndarray
-    #: The columns in single precision, each scaled to a greatest value of one, in groups of six.
-    signs: np.ndarray
     doubles: Terms
-    singles: Terms
+    singles: Nodes
     #: (channel, channel): about how far a Gram matrix made of ``singles`` is from the true one.
     quanta: np.ndarray
+    #: Runs of nodes, which are fine enough for the first steps, and the run that each node is in.
+    coarse: Nodes
+    runs: np.ndarray
 
 
-def tables_for(matrix: np.ndarray) -> Tables:
-    order = np.argsort((matrix * matrix * np.arange(matrix.shape[1])).sum(axis=1), kind="stable")
+def tables_for(model: Model) -> Tables:
+    matrix = model.forward / np.sqrt(model.weights)
+    order = np.argsort((matrix * matrix * model.logt).sum(axis=1), kind="stable")
     matrix = matrix[order]
     products, lower = outer_products(matrix), np.zeros((len(matrix),) * 2, np.float32)
     lower[np.tri(len(matrix), dtype=bool)] = quanta(products)
-    signs = for_rough_multiply((matrix / np.maximum(matrix.max(axis=0), 1e-300)).T)
+    singles = Nodes(_signs(matrix), single_terms(products))
+    _, starts, runs = np.unique((model.logt - model.logt[0] + 1e-6) // _RUN, return_index=True, return_inverse=True)
+    coarse = Nodes(_signs(np.add.reduceat(matrix, starts, axis=1)), merged_terms(singles.terms, starts))
     return Tables(
-        order,
-        matrix,
-        matrix.T.copy(),
-        signs,
-        double_terms(products),
-        single_terms(products),
-        np.maximum(lower, lower.T),
-    )
+        order, matrix, matrix.T.copy(), double_terms(products), singles, np.maximum(lower, lower.T), coarse,
+        runs.astype(np.uintp),
+    )  # fmt: skip
+
+
+def _signs(matrix: np.ndarray) -> np.ndarray:
+    return for_rough_multiply((matrix / np.maximum(matrix.max(axis=0), 1e-300)).T)
 
 
 class Attempt(NamedTuple):
@@ -88,6 +102,8 @@ class Attempt(NamedTuple):
     #: For each of them in turn, it gets the chi-squared, or NaN if the pixel is left unsolved.
     chi2: np.ndarray
     steps: int
+    #: Whether y has far to go.
+    far: bool
 
 
 class Room(NamedTuple):

@@ -28,7 +28,7 @@ from ...engine._simd import (
     store,
     where,
 )
-from ._active_set import SINGLE_GROUP, activate_all, update_active_set, want
+from ._active_set import SINGLE_GROUP, activate_all, split_runs, update_active_set, want
 from ._dual import (
     GREATEST_VARIANCE,
     TOLERANCE,
@@ -44,6 +44,7 @@ from ._dual import (
 #: Blocks that take each part of a step in turn, so that the processor can start one while it waits on another.
 IN_FLIGHT = 8
 
+_COARSE_PASSES = 2
 _TARGET, _LEAST = range(2)
 
 
@@ -64,7 +65,7 @@ class _State(NamedTuple):
 def state_rows(tables: Tables) -> int:
     """The rows that `_state_in` needs."""
     rows = 3 * len(tables.order) + 2
-    return rows + (rows + len(tables.singles.full) + 1) // 2
+    return rows + (rows + len(tables.singles.terms.full) + 1) // 2
 
 
 @step
@@ -80,22 +81,31 @@ def _state_in(room: Room, slot: int, n: int) -> _State:
 
 @step
 def solve_quickly(n: int, tables: Tables, attempt: Attempt, room: Room) -> None:
+    """Each pass takes a step, finds the active nodes, and updates the Gram matrix. Given a y, the first takes no step."""
     blocks, fresh = len(attempt.chi2) // WIDTH, not len(attempt.pixels)
+    passes, coarse_passes = attempt.steps + (not fresh), _COARSE_PASSES * attempt.far
     changes = single_scratch(len(tables.columns))
     for first in range(0, blocks, IN_FLIGHT):
         slots = min(IN_FLIGHT, blocks - first)
         for slot in range(slots):
             _read(attempt, tables.order, first + slot, _state_in(room, slot, n), n)
-            activate_all(tables.singles, room.sets[slot], _state_in(room, slot, n).gram)
 
-        for done in range(0 if fresh else -1, attempt.steps):
-            for slot in range(slots if done >= 0 else 0):
-                _step(_state_in(room, slot, n), fresh and done == 0, done == attempt.steps - 1, n)
+        for done in range(passes):
+            nodes, sets = (
+                (tables.coarse, room.sets[IN_FLIGHT:]) if done < coarse_passes else (tables.singles, room.sets)
+            )
             for slot in range(slots):
-                _mark_positive(tables.signs, _state_in(room, slot, n).y, room.sets[slot], n)
+                if done == 0:
+                    activate_all(nodes.terms, sets[slot], _state_in(room, slot, n).gram)
+                elif done == coarse_passes:
+                    split_runs(tables.runs, room.sets[IN_FLIGHT + slot], sets[slot])
+            for slot in range(slots if fresh or done else 0):
+                _step(_state_in(room, slot, n), done == 0, done == passes - 1, n)
+            for slot in range(slots):
+                _mark_positive(nodes.signs, _state_in(room, slot, n).y, sets[slot], n)
             for slot in range(slots):
                 gram = _state_in(room, slot, n).gram
-                update_active_set(tables.singles, SINGLE_GROUP, room.sets[slot], room.lists, changes, gram)
+                update_active_set(nodes.terms, SINGLE_GROUP, sets[slot], room.lists, changes, gram)
 
         for slot in range(slots):
             _finish(_state_in(room, slot, n), tables.quanta, attempt, first + slot, n)
