@@ -15,7 +15,7 @@ from llvmlite import binding, ir
 from numba.core import types
 from numba.core.base import BaseContext
 from numba.core.caching import FunctionCache
-from numba.core.compiler import CompileResult
+from numba.core.compiler import Compiler, CompileResult
 from numba.core.typing import Signature
 from numba.extending import intrinsic
 
@@ -95,9 +95,31 @@ def kernel(function: Function) -> Function:
     return cast(Function, compiled)
 
 
+class _StepCompiler(Compiler):
+    """
+    Leaves a step as LLVM code to be inlined. Otherwise numba optimises it and makes machine code that nothing calls, at
+    every level of nesting, which takes a third of the time. If numba renames what is replaced here, it does so again.
+    """
+
+    def compile_extra(self, function: Callable[..., object]) -> CompileResult:
+        library = self.state.targetctx.codegen().create_library(function.__qualname__)
+        if (module := getattr(library, "_final_module", None)) is not None:
+            library._optimize_final_module = functools.partial(_only_for_inlining, module)  # noqa: SLF001
+            library.enable_object_caching()
+            self.state.library = library
+        return super().compile_extra(function)
+
+
+def _only_for_inlining(module: binding.ModuleRef) -> None:
+    for function in module.functions:
+        if not function.is_declaration and any(b"alwaysinline" in each for each in function.attributes):
+            function.linkage = "available_externally"
+
+
 def step(function: Function) -> Function:
     """Compile ``function`` as a part of the kernels that call it. Python cannot call it."""
-    return cast(Function, numba.njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)(function))
+    compiled = numba.njit(no_cpython_wrapper=True, forceinline=True, pipeline_class=_StepCompiler, **_OPTIONS)(function)
+    return cast(Function, compiled)
 
 
 def sized(channels: int) -> Channels:

@@ -126,13 +126,14 @@ def rough_multiply(groups: np.ndarray, x: Rows, out: Rows) -> None:
 @step
 def factorise(matrix: Rows, weight: Lanes, diagonal: Rows, factor: Rows, work: Rows, n: int) -> None:
     """Write ``matrix + weight * diag(diagonal)`` as L D L'. ``factor`` gets L, with 1/D on its diagonal."""
-    if n == 6:  # Written out for AIA, because the loop is too long for LLVM to unroll.
-        _factorise_row(matrix, weight, diagonal, factor, work, 0)
-        _factorise_row(matrix, weight, diagonal, factor, work, 1)
-        _factorise_row(matrix, weight, diagonal, factor, work, 2)
-        _factorise_row(matrix, weight, diagonal, factor, work, 3)
-        _factorise_row(matrix, weight, diagonal, factor, work, 4)
-        _factorise_row(matrix, weight, diagonal, factor, work, 5)
+    if n == 6:
+        # Written out for AIA, because LLVM finds the loop too long to unroll. numba would compile for each bare number.
+        _factorise_row(matrix, weight, diagonal, factor, work, np.intp(0))
+        _factorise_row(matrix, weight, diagonal, factor, work, np.intp(1))
+        _factorise_row(matrix, weight, diagonal, factor, work, np.intp(2))
+        _factorise_row(matrix, weight, diagonal, factor, work, np.intp(3))
+        _factorise_row(matrix, weight, diagonal, factor, work, np.intp(4))
+        _factorise_row(matrix, weight, diagonal, factor, work, np.intp(5))
         return
     for i in range(_odd_rows(n)):
         _factorise_row(matrix, weight, diagonal, factor, work, i)
