@@ -125,7 +125,7 @@ def rough_multiply(groups: np.ndarray, x: Rows, out: Rows) -> None:
 
 @step
 def factorise(matrix: Rows, weight: Lanes, diagonal: Rows, factor: Rows, work: Rows, n: int) -> None:
-    """Write ``matrix + weight * diag(diagonal)`` as L D L'. ``factor`` gets L, with 1/D on its diagonal."""
+    """Write ``matrix + weight * diag(diagonal)`` as L D L'. ``factor``, which may be it, gets L and 1/D."""
     if n == 6:
         # Written out for AIA, because LLVM finds the loop too long to unroll. numba would compile for each bare number.
         _factorise_row(matrix, weight, diagonal, factor, work, np.intp(0))

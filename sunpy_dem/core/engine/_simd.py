@@ -146,6 +146,7 @@ def mask_of(builder: ir.IRBuilder, bits: ir.Value) -> ir.Value:
 
 
 @primitive(SINGLES, LANES)
+@primitive(SINGLES, SINGLES)
 def single(builder: ir.IRBuilder, value: ir.Value) -> ir.Value:
     """``single(value)``: rounded to single precision."""
     return builder.fptrunc(value, SINGLE_FLOATS)

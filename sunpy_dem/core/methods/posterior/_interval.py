@@ -18,7 +18,7 @@ from ..._forward import (
     range_weights,
 )
 from ..._prior import Prior, as_prior
-from ..._tile import Tile, checked_data, checked_limits, empty_blocks, make_tile, read_limits, read_tile, tile_spans
+from ..._tile import Tile, checked_data, checked_limits, make_tile, read_limits, read_tile, tile_spans
 from ...engine._compile import Channels, kernel, size_of, sized, step
 from ...engine._elementary import normal_below, rough_exp
 from ...engine._linalg import substitute_up
@@ -26,7 +26,6 @@ from ...engine._simd import (
     WIDTH,
     SingleRows,
     Singles,
-    as_single_rows,
     block,
     double,
     load,
@@ -42,8 +41,7 @@ from ._groups import Ensemble, Groups, remembered
 from ._likelihood import (
     IMPLAUSIBLE,
     PIXEL_ROWS,
-    WORK_ROWS,
-    condition,
+    empty_work,
     fallible_channels,
     matters,
     mean_of,
@@ -52,7 +50,8 @@ from ._likelihood import (
     take_limits,
     variance_of,
     weigh,
-    work_in,
+    whiten,
+    work_of,
 )
 
 _NEGLIGIBLE = 1e-4  # Of the likeliest group's probability.
@@ -215,7 +214,7 @@ class Distribution(NamedTuple):
             _distribution(
                 sized(n), self.groups, self.table, float(self.power), model.shot / model.norms,
                 fallible_channels(model), tile.intensity, tile.variance, tile.scale, tile.limits, model.limit_error,
-                shares, em, empty_blocks(WIDTH, n * (n + 1) // 2), answers, distances,
+                shares, em, empty_work(self.groups), answers, distances,
             )  # fmt: skip
             if len(shares):
                 with np.errstate(all="ignore"):
@@ -268,15 +267,13 @@ def _distribution(
     limit_errors: np.ndarray,
     shares: np.ndarray,
     em: float,
-    matrices: np.ndarray,
+    systems: np.ndarray,
     answers: np.ndarray,
     distances: np.ndarray,
 ) -> None:
     """``answers`` gets the value below which each of ``shares`` lies, or with none the probability above ``em``."""
     n, count = size_of(channels), len(table)
     pixel = pixel_in(single_scratch(PIXEL_ROWS * n), n)
-    factor = single_scratch(21) if n == 6 else as_single_rows(block(matrices, 0))
-    work = work_in(single_scratch(WORK_ROWS * n), factor, n)
     log_ems, weights = single_scratch(count), single_scratch(2 * count)
     means, sharpness = single_scratch(count), single_scratch(count)
     for b in range(len(intensity)):
@@ -286,16 +283,17 @@ def _distribution(
         store(
             distances,
             b * WIDTH,
-            double(weigh(groups, fallible, limited, pixel, scale, _NEGLIGIBLE, work, log_ems, weights, n)),
+            double(weigh(groups, fallible, limited, pixel, scale, _NEGLIGIBLE, systems, log_ems, weights, n)),
         )
         kept, top = 0, single(0.0)
         for k in range(count):
             if matters(weights[k]):
-                condition(groups, fallible, limited, k, pixel, log_ems[k], work, n)
+                work = work_of(systems, k, n)
                 substitute_up(work.factor, work.residual, n)
+                whiten(work, n)
                 root_em, counted = rough_exp(0.25 * power * log_ems[k]), weights[k] > 0.0
                 mean = where(counted, root_em * mean_of(table, k, 0, work.residual, n), 0.0)
-                deviation = where(counted, root_em * sqrt(variance_of(table, k, 0, work, n)), 0.0)
+                deviation = where(counted, root_em * sqrt(variance_of(table, k, 0, work.factor, n)), 0.0)
                 weights[kept], means[kept], sharpness[kept] = weights[k], mean, 1.0 / maximum(deviation, 1e-12)
                 top = maximum(mean + 7.0 * deviation, top)
                 kept += 1

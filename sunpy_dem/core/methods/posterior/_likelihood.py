@@ -17,21 +17,24 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._forward import Model
-from ..._tile import MISSING
+from ..._tile import MISSING, empty_blocks
 from ...engine._compile import step
 from ...engine._elementary import normal_below, rough_exp, rough_log
-from ...engine._linalg import substitute_down, substitute_up, triangle
+from ...engine._linalg import factorise, substitute_down, substitute_up, triangle
 from ...engine._simd import (
+    WIDTH,
     Lanes,
     Rows,
     SingleRows,
     Singles,
     any_lane,
+    as_single_rows,
     block,
     maximum,
     minimum,
     rows_from,
     single,
+    single_scratch,
     sqrt,
     where,
 )
@@ -39,9 +42,10 @@ from ._groups import EM_FREEDOM, EM_PRECISION, LOG_EM, LOG_MEAN, LOG_WEIGHT, MEA
 
 #: Data are implausible if DEMs of the prior, with noise, would be as far from their group less often than this.
 IMPLAUSIBLE = 0.005
-#: Rows that `Pixel` and `Work` need for each channel.
-PIXEL_ROWS, WORK_ROWS = 11, 6
+#: Rows that `Pixel` needs for each channel.
+PIXEL_ROWS = 11
 
+_WORK_ROWS = 4
 _LEAST_ERROR = 0.003  # Of an intensity. Single precision resolves no less.
 _CORE, _REWEIGHTINGS = 4.0, 4  # The chi-squared at which a fallible channel's tails begin.
 _RANGE = 1e6  # An intensity further than this factor from the data is no better or worse than that.
@@ -78,10 +82,8 @@ class Work(NamedTuple):
     noise: SingleRows
     #: r, and then L^-1 r.
     residual: SingleRows
-    spare: SingleRows
-    #: The factor by which a fallible channel's variance is widened, and room for finding it.
+    #: The factor by which a fallible channel's variance is widened.
     widening: SingleRows
-    solved: SingleRows
     #: S = L D L', with 1 / D on the diagonal.
     factor: SingleRows
 
@@ -95,16 +97,17 @@ def pixel_in(rows: SingleRows, n: int) -> Pixel:
     )  # fmt: skip
 
 
+def empty_work(groups: Groups) -> np.ndarray:
+    """Room for every group's system, which is kept from its weighing until it is used."""
+    count, n, _ = groups.channels.shape
+    return empty_blocks(count * WIDTH, (_WORK_ROWS * n + n * (n + 1) // 2 + 1) // 2)
+
+
 @step
-def work_in(rows: SingleRows, factor: SingleRows, n: int) -> Work:
+def work_of(systems: np.ndarray, k: int, n: int) -> Work:
+    rows = as_single_rows(block(systems, k))
     return Work(
-        rows,
-        rows_from(rows, n),
-        rows_from(rows, 2 * n),
-        rows_from(rows, 3 * n),
-        rows_from(rows, 4 * n),
-        rows_from(rows, 5 * n),
-        factor,
+        rows, rows_from(rows, n), rows_from(rows, 2 * n), rows_from(rows, 3 * n), rows_from(rows, _WORK_ROWS * n)
     )
 
 
@@ -169,44 +172,23 @@ def _linearise(groups: Groups, k: int, pixel: Pixel, log_em: Singles, work: Work
 
 
 @step
-def _factorise_row(covariance: np.ndarray, k: int, work: Work, i: int) -> None:
-    row, factor = triangle(i), work.factor
-    pivot = covariance[k, row + i] + work.noise[i]
-    for j in range(i):
-        above = triangle(j)
-        entry = single(covariance[k, row + j])
-        for m in range(j):
-            entry -= work.spare[m] * factor[above + m]
-        work.spare[j] = entry
-        scaled = entry * factor[above + j]
-        factor[row + j] = scaled
-        pivot -= entry * scaled
-    factor[row + i] = 1.0 / maximum(pivot, work.noise[i])  # The true pivot is never below the noise; rounding can be.
-
-
-@step
 def _factorise(groups: Groups, k: int, work: Work, n: int) -> None:
-    if n == 6:  # Written out for AIA, because the loop is too long for LLVM to unroll.
-        _factorise_row(groups.covariance, k, work, 0)
-        _factorise_row(groups.covariance, k, work, 1)
-        _factorise_row(groups.covariance, k, work, 2)
-        _factorise_row(groups.covariance, k, work, 3)
-        _factorise_row(groups.covariance, k, work, 4)
-        _factorise_row(groups.covariance, k, work, 5)
-    else:
-        for i in range(n):
-            _factorise_row(groups.covariance, k, work, i)
+    spare = single_scratch(n)
+    for entry in range(triangle(n)):
+        work.factor[entry] = groups.covariance[k, entry]
+    factorise(work.factor, single(1.0), work.noise, work.factor, spare, n)
 
 
 @step
 def _reweight(fallible: np.ndarray, work: Work, n: int) -> bool:
     """Widen each channel that the group's posterior still misses. Returns whether any was changed."""
-    substitute_down(work.factor, work.residual, work.solved, n)
-    substitute_up(work.factor, work.solved, n)
+    solved = single_scratch(n)
+    substitute_down(work.factor, work.residual, solved, n)
+    substitute_up(work.factor, solved, n)
     changed = False
     for i in range(n):
         if fallible[i]:
-            chi2 = work.noise[i] * work.widening[i] * work.solved[i] * work.solved[i]
+            chi2 = work.noise[i] * work.widening[i] * solved[i] * solved[i]
             widening = minimum(maximum(chi2 * (1 / _CORE), 1.0), 1e4)
             moved = abs(widening - work.widening[i]) > 0.1 * widening
             changed |= any_lane(moved)
@@ -218,14 +200,15 @@ def _reweight(fallible: np.ndarray, work: Work, n: int) -> bool:
 @step
 def _apply_limit(groups: Groups, k: int, i: int, pixel: Pixel, log_em: Singles, work: Work, n: int) -> Singles:
     """Make channel ``i`` the measurement that stands for its limit. Returns the correction to the evidence."""
+    column, solved = single_scratch(n), single_scratch(n)
     for j in range(n):
-        work.spare[j] = groups.covariance[k, triangle(max(i, j)) + min(i, j)]
-    substitute_down(work.factor, work.spare, work.spare, n)
-    substitute_down(work.factor, work.residual, work.solved, n)
+        column[j] = groups.covariance[k, triangle(max(i, j)) + min(i, j)]
+    substitute_down(work.factor, column, column, n)
+    substitute_down(work.factor, work.residual, solved, n)
     mean, limited = single(0.0), pixel.limit_variance[i] > 0.0
     for j in range(n):
-        mean += work.spare[j] * work.solved[j] * work.factor[triangle(j) + j]
-    variance = maximum(groups.covariance[k, triangle(i) + i] - distance(work.spare, work, n), 0.0)
+        mean += column[j] * solved[j] * work.factor[triangle(j) + j]
+    variance = maximum(groups.covariance[k, triangle(i) + i] - distance(column, work, n), 0.0)
     total = variance + maximum(pixel.limit_variance[i], 1e-6)
     z = (mean + log_em + groups.channels[k, i, LOG_MEAN] - pixel.log_limit[i]) / sqrt(total)
     z, near = maximum(z, -100.0), maximum(z, -3.0)
@@ -243,7 +226,7 @@ def _apply_limit(groups: Groups, k: int, i: int, pixel: Pixel, log_em: Singles, 
 
 
 @step
-def condition(
+def _condition(
     groups: Groups, fallible: np.ndarray, limited: bool, k: int, pixel: Pixel, log_em: Singles, work: Work, n: int
 ) -> Singles:
     """Set up and factorise one group's system. Returns what its reweighting and limits cost, as a chi-squared."""
@@ -251,21 +234,16 @@ def condition(
     cost = single(0.0)
     for i in range(n if limited else 0):
         if any_lane(pixel.limit_variance[i] > 0.0):
-            for row in range(n):
-                _factorise_row(groups.covariance, k, work, row)
+            _factorise(groups, k, work, n)
             cost += _apply_limit(groups, k, i, pixel, log_em, work, n)
-    if len(fallible):
-        for i in range(n):
-            work.widening[i] = 1.0
-        for attempt in range(_REWEIGHTINGS + 1):
-            for i in range(n):
-                _factorise_row(groups.covariance, k, work, i)
-            if attempt == _REWEIGHTINGS or not _reweight(fallible, work, n):
-                break
-        for i in range(n):  # The determinant has one such term already.
-            cost += (_CORE - 1) * rough_log(work.widening[i])
-    else:
+    for i in range(len(fallible)):
+        work.widening[i] = 1.0
+    for attempt in range(_REWEIGHTINGS + 1):
         _factorise(groups, k, work, n)
+        if not len(fallible) or attempt == _REWEIGHTINGS or not _reweight(fallible, work, n):
+            break
+    for i in range(len(fallible)):  # The determinant has one such term already.
+        cost += (_CORE - 1) * rough_log(work.widening[i])
     substitute_down(work.factor, work.residual, work.residual, n)
     return cost
 
@@ -299,13 +277,13 @@ def weigh(
     pixel: Pixel,
     scale: Lanes,
     least: float,
-    work: Work,
+    systems: np.ndarray,
     log_ems: SingleRows,
     weights: SingleRows,
     n: int,
 ) -> Singles:
     """
-    Fill in each group's a and probability. Returns the squared distance of the data from their groups.
+    Fill in each group's a, system and probability. Returns the squared distance of the data from their groups.
 
     ``least`` times the greatest probability is taken off every one, so that most groups need no further work.
     """
@@ -314,7 +292,8 @@ def weigh(
         log_ems[k] = _first_log_em(groups, k, pixel, n)
     best, far = single(-1e37), rows_from(weights, count)
     for k in range(count):
-        cost = condition(groups, fallible, limited, k, pixel, log_ems[k], work, n)
+        work = work_of(systems, k, n)
+        cost = _condition(groups, fallible, limited, k, pixel, log_ems[k], work, n)
         far[k] = minimum(distance(work.residual, work, n), 1e30)
         offset = log_ems[k] + log_scale - groups.levels[k, LOG_EM]
         unusual = (EM_FREEDOM + 1) * rough_log(1.0 + offset * offset * groups.levels[k, EM_PRECISION])
@@ -346,11 +325,32 @@ def mean_of(table: np.ndarray, k: int, quantity: int, solved: SingleRows, n: int
 
 
 @step
-def variance_of(table: np.ndarray, k: int, quantity: int, work: Work, n: int) -> Singles:
+def whiten(work: Work, n: int) -> None:
+    """Replace the factor by the triangle W for which S^-1 = W'W."""
+    w = work.factor
+    for i in range(n):  # Row i of the inverse of L, from the left: a column needs only the entries of L to its right.
+        for j in range(i):
+            entry = -w[triangle(i) + j]
+            for m in range(j + 1, i):
+                entry -= w[triangle(i) + m] * w[triangle(m) + j]
+            w[triangle(i) + j] = entry
     for i in range(n):
-        work.spare[i] = table[k, quantity, i]
-    substitute_down(work.factor, work.spare, work.spare, n)
-    return maximum(table[k, quantity, n + 1] - distance(work.spare, work, n), 0.0)
+        root = sqrt(w[triangle(i) + i])
+        for j in range(i):
+            w[triangle(i) + j] *= root
+        w[triangle(i) + i] = root
+
+
+@step
+def variance_of(table: np.ndarray, k: int, quantity: int, white: SingleRows, n: int) -> Singles:
+    """A quantity's variance in one group, given `whiten`'s W."""
+    variance = single(table[k, quantity, n + 1])
+    for i in range(n):
+        explained = white[triangle(i)] * table[k, quantity, 0]
+        for j in range(1, i + 1):
+            explained += white[triangle(i) + j] * table[k, quantity, j]
+        variance -= explained * explained
+    return maximum(variance, 0.0)
 
 
 def fallible_channels(model: Model, robust: bool | None = None) -> np.ndarray:

@@ -32,7 +32,6 @@ from ...engine._simd import (
     Rows,
     SingleRows,
     Singles,
-    as_single_rows,
     block,
     double,
     lanes,
@@ -40,7 +39,6 @@ from ...engine._simd import (
     maximum,
     minimum,
     scratch,
-    single,
     single_scratch,
     sqrt,
     store,
@@ -51,9 +49,8 @@ from ._groups import Ensemble, Groups, remembered
 from ._likelihood import (
     IMPLAUSIBLE,
     PIXEL_ROWS,
-    WORK_ROWS,
     Work,
-    condition,
+    empty_work,
     fallible_channels,
     matters,
     mean_of,
@@ -62,7 +59,8 @@ from ._likelihood import (
     take_limits,
     variance_of,
     weigh,
-    work_in,
+    whiten,
+    work_of,
 )
 
 _NEGLIGIBLE = 0.003  # Of the likeliest group's probability.
@@ -112,7 +110,7 @@ class Posterior(Method):
         _estimate(
             self._channels, self._tables.groups, self._tables.quantities, self._forward, self._tilts, self._outer,
             self._weights, self._shot, self._fallible, tile.intensity, tile.variance, tile.scale,
-            tile.limits, self._limit_errors,
+            tile.limits, self._limit_errors, empty_work(self._tables.groups),
             empty_blocks(2 * WIDTH, 6 * len(self._outer)), dem, errors, trust, distances,
         )  # fmt: skip
         implausible = ~(distances <= self._limits[tile.used])
@@ -160,15 +158,24 @@ def _add_group(
     with_errors: int, n: int,
 ) -> None:  # fmt: skip
     """Add one group to the mean of every quantity, and to the mean square of the first ``with_errors``."""
+    white, solved = single_scratch(21), single_scratch(n)
+    whiten(work, n)
+    if n == 6:  # Copies that nothing else can change stay in registers.
+        for entry in range(21):
+            white[entry] = work.factor[entry]
+    else:
+        white = work.factor
+    for i in range(n):
+        solved[i] = work.residual[i]
     root_em = rough_exp(0.25 * log_em)
+    first, second = weight, weight  # The median temperature, which comes first, does not go with the EM.
     for quantity in range(with_errors):
-        factor = single(1.0) if quantity == EMWMT_ERROR else root_em
-        mean = mean_of(table, k, quantity, work.residual, n)
-        square = mean * mean + variance_of(table, k, quantity, work, n)
-        means[quantity] += weight * factor * mean
-        squares[quantity] += weight * factor * factor * square
+        mean = mean_of(table, k, quantity, solved, n)
+        means[quantity] += first * mean
+        squares[quantity] += second * (mean * mean + variance_of(table, k, quantity, white, n))
+        first, second = weight * root_em, weight * root_em * root_em
     for quantity in range(with_errors, table.shape[1]):
-        means[quantity] += weight * root_em * mean_of(table, k, quantity, work.residual, n)
+        means[quantity] += first * mean_of(table, k, quantity, solved, n)
 
 
 @step
@@ -219,6 +226,7 @@ def _estimate(
     scales: np.ndarray,
     limits: np.ndarray,
     limit_errors: np.ndarray,
+    systems: np.ndarray,
     matrices: np.ndarray,
     dems: np.ndarray,
     errors: np.ndarray,
@@ -227,8 +235,6 @@ def _estimate(
 ) -> None:
     n, (count, quantities, _), with_errors = size_of(channels), table.shape, errors.shape[1]
     pixel = pixel_in(single_scratch(PIXEL_ROWS * n), n)
-    factor = single_scratch(21) if n == 6 else as_single_rows(block(matrices, 0))
-    work = work_in(single_scratch(WORK_ROWS * n), factor, n)
     log_ems, weights, shortfall, wanted = (
         single_scratch(count),
         single_scratch(2 * count),
@@ -244,7 +250,7 @@ def _estimate(
         store(
             distances,
             b * WIDTH,
-            double(weigh(groups, fallible, limited, pixel, scale, _NEGLIGIBLE, work, log_ems, weights, n)),
+            double(weigh(groups, fallible, limited, pixel, scale, _NEGLIGIBLE, systems, log_ems, weights, n)),
         )
 
         for quantity in range(quantities):
@@ -253,7 +259,7 @@ def _estimate(
             shortfall[i] = trust[i] = 0.0
         for k in range(count):
             if matters(weights[k]):
-                condition(groups, fallible, limited, k, pixel, log_ems[k], work, n)
+                work = work_of(systems, k, n)
                 substitute_up(work.factor, work.residual, n)
                 for i in range(n):  # A group that a pixel ignores must add nothing to it, even by overflowing.
                     work.residual[i] = where(weights[k] > 0.0, work.residual[i], 0.0)
