@@ -27,3 +27,8 @@ def test_the_other_width_gives_the_same_dems(tmp_path, monkeypatch):
         close = abs(ours.dem - theirs.dem).sum(axis=0) <= 1e-5 * ours.dem.sum(axis=0)
         assert close.mean() >= (0.85 if method == "fir" else 1)
         np.testing.assert_allclose(theirs.emwmt[close], ours.emwmt[close], rtol=1e-3)
+
+    # A node's number does not fit the byte that holds a bit for each of eight pixels.
+    for arguments in (problem(50, 8)[:4] + (np.linspace(5.5, 7.5, 601),), problem(50, 8, "EIS")):
+        ours, theirs = (each.solve(*arguments) for each in (core, other))
+        assert (abs(ours.dem - theirs.dem).sum(axis=0) <= 1e-3 * ours.dem.sum(axis=0)).all()

@@ -128,12 +128,12 @@ def factorise(matrix: Rows, weight: Lanes, diagonal: Rows, factor: Rows, work: R
     """Write ``matrix + weight * diag(diagonal)`` as L D L'. ``factor``, which may be it, gets L and 1/D."""
     if n == 6:
         # Written out for AIA, because LLVM finds the loop too long to unroll. numba would compile for each bare number.
-        _factorise_row(matrix, weight, diagonal, factor, work, np.intp(0))
-        _factorise_row(matrix, weight, diagonal, factor, work, np.intp(1))
-        _factorise_row(matrix, weight, diagonal, factor, work, np.intp(2))
-        _factorise_row(matrix, weight, diagonal, factor, work, np.intp(3))
-        _factorise_row(matrix, weight, diagonal, factor, work, np.intp(4))
-        _factorise_row(matrix, weight, diagonal, factor, work, np.intp(5))
+        _factorise_row(matrix, weight, diagonal, factor, work, n - 6)
+        _factorise_row(matrix, weight, diagonal, factor, work, n - 5)
+        _factorise_row(matrix, weight, diagonal, factor, work, n - 4)
+        _factorise_row(matrix, weight, diagonal, factor, work, n - 3)
+        _factorise_row(matrix, weight, diagonal, factor, work, n - 2)
+        _factorise_row(matrix, weight, diagonal, factor, work, n - 1)
         return
     for i in range(_odd_rows(n)):
         _factorise_row(matrix, weight, diagonal, factor, work, i)

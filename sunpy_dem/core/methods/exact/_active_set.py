@@ -90,7 +90,7 @@ def empty_lists(nodes: int) -> np.ndarray:
 @step
 def activate_all(terms: Terms, sets: np.ndarray, gram: Rows) -> None:
     for k in range(terms.outer.shape[1]):
-        sets[_ACTIVE, k] = 2**WIDTH - 1
+        sets[_ACTIVE, k] = sets[_WANTED, k] = 2**WIDTH - 1
     for entry in range(len(terms.full)):
         gram[entry] = terms.full[entry]
 

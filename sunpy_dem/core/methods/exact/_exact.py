@@ -34,15 +34,15 @@ class Exact(Method):
         """
         Scale, fit and summarise any number of pixels in one kernel.
 
-        This method is so fast that Python between the three, and tiles too long for the cache, would slow it by a fifth.
+        This method is so fast that Python between the three, and tiles that overflow the cache, would slow it.
         """
         self._run(empty_tile(min(_BATCH, images.pixels), len(self._channels)), images, report)
 
     def _run(self, tile: Tile, images: Images, report: Report) -> Fit:
         nodes, n = self.basis.shape
         fit = Fit(empty_blocks(tile.size, n), np.empty(tile.size, bool), self.basis)
-        rows = max(state_rows(self._tables), len(self._tables.doubles.full))
-        matrices = empty_blocks((IN_FLIGHT if n <= FEW_CHANNELS else 2) * WIDTH, rows)
+        rows = max(state_rows(self._tables), 2 * len(self._tables.doubles.full))  # Either solver's.
+        matrices = empty_blocks((IN_FLIGHT if n <= FEW_CHANNELS else 1) * WIDTH, rows)
         room = Room(matrices, empty_sets(2 * IN_FLIGHT, nodes), empty_lists(nodes))
         ledger = empty_ledger(min(_BATCH, tile.size), n)
         _solve(self._channels, self._tables, self._plan, room, ledger, self._inverse_norms, images, tile, fit, report)

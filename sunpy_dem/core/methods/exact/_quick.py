@@ -81,7 +81,7 @@ def _state_in(room: Room, slot: int, n: int) -> _State:
 
 @step
 def solve_quickly(n: int, tables: Tables, attempt: Attempt, room: Room) -> None:
-    """Each pass takes a step, finds the active nodes, and updates the Gram matrix. Given a y, the first takes no step."""
+    """A pass takes a step, finds the active nodes and updates the Gram matrix. Given a y, the first takes no step."""
     blocks, fresh = len(attempt.chi2) // WIDTH, not len(attempt.pixels)
     passes, coarse_passes = attempt.steps + (not fresh), _COARSE_PASSES * attempt.far
     changes = single_scratch(len(tables.columns))
@@ -91,9 +91,8 @@ def solve_quickly(n: int, tables: Tables, attempt: Attempt, room: Room) -> None:
             _read(attempt, tables.order, first + slot, _state_in(room, slot, n), n)
 
         for done in range(passes):
-            nodes, sets = (
-                (tables.coarse, room.sets[IN_FLIGHT:]) if done < coarse_passes else (tables.singles, room.sets)
-            )
+            coarse = done < coarse_passes
+            nodes, sets = tables.coarse if coarse else tables.singles, room.sets[IN_FLIGHT * coarse :]
             for slot in range(slots):
                 if done == 0:
                     activate_all(nodes.terms, sets[slot], _state_in(room, slot, n).gram)

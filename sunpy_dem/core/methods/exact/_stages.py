@@ -83,11 +83,8 @@ def solve_batch(
         for number in range(steps.shape[1]):
             if not (left and steps[stage, number]):
                 continue
-            fresh, last, filled = (
-                stage == _FAIR and number == 0,
-                number == steps.shape[1] - 1,
-                _fill_block(pending, left),
-            )
+            fresh, last = stage == _FAIR and number == 0, number == steps.shape[1] - 1
+            filled = _fill_block(pending, left)
             pixels, results = (pending[:0], chi2[:filled]) if fresh else (pending[:filled], found[:filled])
             attempt = Attempt(data, variance, y, goal, least, pixels, results, steps[stage, number], number == 0)
             if n <= FEW_CHANNELS and not last:
