@@ -7,16 +7,18 @@ from functools import partial
 import numba
 import numpy as np
 from common import REFERENCE, announce, arguments, calibrated, seconds
-from scipy.stats import chi2
 
 from sunpy_dem.core._forward import build_model
 from sunpy_dem.core._tile import Tile, make_tile, read_tile
 from sunpy_dem.core.engine._compile import _OPTIONS, kernel
 from sunpy_dem.core.engine._simd import WIDTH, lanes, store
 from sunpy_dem.core.methods.exact import _exact
+from sunpy_dem.core.methods.exact._quick import _COARSE_PASSES
+from sunpy_dem.core.methods.exact._stages import FAIR_PRICE
 
-# Multiply-adds in one step for one pixel of six channels, counted from the source. Single precision counts half.
-ALGEBRA, SIGN_PER_NODE, GRAM_PER_NODE = 250, 3, 21
+# Multiply-adds for one pixel of six channels, counted from the source: in single precision for each step, and in
+# double precision for the two gradients.
+ALGEBRA, SIGN_PER_NODE, GRAM_PER_NODE, GRADIENTS = 200, 6, 21, 120
 
 
 @kernel
@@ -28,26 +30,29 @@ def multiply_adds(count: int, out: np.ndarray) -> None:
     store(out, 0, a + b + c + d + e + f)
 
 
-def issued_operations(tile: Tile, columns: np.ndarray) -> float:
-    """For each pixel, from a numpy replay of the first stage. A block works until its last pixel is done."""
-    data, variance = (np.moveaxis(array, 1, 2)[::10].reshape(-1, 6) for array in (tile.intensity, tile.variance))
-    target, total = chi2.isf(0.9, 6), 0.0
+def issued_operations(tile: Tile, method: _exact.Exact) -> float:
+    """For each pixel, from a numpy replay of the first attempt. Single precision is twice as fast, and counts half."""
+    tables, columns = method._tables, method._tables.columns
+    data, variance = (
+        np.moveaxis(array[::10, tables.order], 1, 2).reshape(-1, 6) for array in (tile.intensity, tile.variance)
+    )
+    target, singles = method._plan.targets[6], 0.0
     active, strength = np.ones((len(data), len(columns)), bool), np.full((len(data), 1), 25.0)
-    working, y = np.ones(len(data), bool), np.zeros_like(data)
-    for step in range(10):
+    y = np.zeros_like(data)
+    for step in range(method._plan.steps[0, 0]):
         hessian = np.einsum("pk,ki,kj->pij", active, columns, columns) + (strength * variance)[:, None] * np.eye(6)
-        pull, free = variance * y, (strength > _exact.FAIR_PRICE) * strength * 0.999999
+        pull, free = variance * y, (strength > FAIR_PRICE) * strength * 0.999999
         if step:
             hessian -= np.einsum("pi,pj->pij", pull * free / (pull * y).sum(axis=1, keepdims=True), pull)
-        y = np.where(working[:, None], np.linalg.solve(hessian, (data - free * pull)[..., None])[..., 0], y)
-        strength = np.maximum(np.sqrt(target / (variance * y * y).sum(axis=1, keepdims=True)), _exact.FAIR_PRICE)
-        z = y @ columns.T
-        flipped = ((z > 0) != active).reshape(-1, WIDTH, len(columns)).any(axis=1).sum(axis=1).mean()
-        busy = working.reshape(-1, WIDTH).any(axis=1).mean()
-        total += busy * (ALGEBRA + SIGN_PER_NODE * len(columns)) + flipped * GRAM_PER_NODE
-        active = z > 0
-        working &= ((z.clip(0) @ columns - data + strength * variance * y) ** 2 / variance).sum(axis=1) > 1e-6
-    return total
+        y = np.linalg.solve(hessian, (data - free * pull)[..., None])[..., 0]
+        strength = np.maximum(np.sqrt(target / (variance * y * y).sum(axis=1, keepdims=True)), FAIR_PRICE)
+        runs = tables.runs.astype(int) if step < _COARSE_PASSES else np.arange(len(columns))
+        starts = np.unique(runs, return_index=True)[1]
+        positive = np.add.reduceat(y @ columns.T, starts, axis=1) > 0
+        flipped = (positive != active[:, starts]).reshape(-1, WIDTH, len(starts)).any(axis=1).sum(axis=1).mean()
+        singles += ALGEBRA + SIGN_PER_NODE * len(starts) + GRAM_PER_NODE * flipped
+        active = positive[:, runs]
+    return singles / 2 + GRADIENTS
 
 
 def main() -> None:
@@ -68,9 +73,9 @@ def main() -> None:
 
     limit = 6 * WIDTH * 10**7 / seconds(partial(multiply_adds, 10**7, np.full(WIDTH, 0.5)), 7)
     whole = seconds(partial(method, tile), 7) / tile.size
-    operations = issued_operations(tile, method._tables.columns)
-    print(f"  One core's limit: {limit / 1e9:.1f} billion multiply-adds a second")
-    print(f"  The kernel: {whole * 1e9:.0f} ns a pixel, with {operations:.0f} multiply-adds in the first stage alone")
+    operations = issued_operations(tile, method)
+    print(f"  One core's limit: {limit / 1e9:.1f} billion multiply-adds a second in double precision")
+    print(f"  The kernel: {whole * 1e9:.0f} ns a pixel, with {operations:.0f} multiply-adds in the first attempt alone")
     print(f"  That is at least {operations / whole / limit:.0%} of the limit")
 
 
