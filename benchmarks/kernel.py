@@ -37,7 +37,7 @@ def issued_operations(tile: Tile, method: _exact.Exact) -> float:
         np.moveaxis(array[::10, tables.order], 1, 2).reshape(-1, 6) for array in (tile.intensity, tile.variance)
     )
     target, singles = method._plan.targets[6], 0.0
-    active, strength = np.ones((len(data), len(columns)), bool), np.full((len(data), 1), 25.0)
+    active, strength = np.ones((len(data), len(columns)), bool), np.full((len(data), 1), 16.0)
     y = np.zeros_like(data)
     for step in range(method._plan.steps[0, 0]):
         hessian = np.einsum("pk,ki,kj->pij", active, columns, columns) + (strength * variance)[:, None] * np.eye(6)

@@ -44,12 +44,11 @@ _STAGED_ROWS = 256  # Several blocks go to each plane of the cube at once: memor
 @step
 def expand(coefficients: Rows, basis: np.ndarray, dem: Rows, nodes: int, channels: int) -> None:
     """The DEM of a ``Fit``."""
+    held = scratch(channels)
     if len(basis):
-        for k in range(nodes):
-            node = lanes(0.0)
-            for i in range(channels):
-                node += basis[k, i] * coefficients[i]
-            dem[k] = maximum(node, 0.0)
+        for i in range(channels):
+            held[i] = coefficients[i]
+        multiply(basis, held, dem, nodes, channels, True)
     else:
         for k in range(nodes):
             dem[k] = coefficients[k]
@@ -59,9 +58,11 @@ def expand(coefficients: Rows, basis: np.ndarray, dem: Rows, nodes: int, channel
 def accumulate(dem: Rows, logt: np.ndarray, below: Rows) -> Lanes:
     """Fill in the EM ``below`` each node, and return the total."""
     below[0] = total = lanes(0.0)
+    left = dem[0]
     for k in range(len(logt) - 1):
-        total += 0.5 * (logt[k + 1] - logt[k]) * (dem[k] + dem[k + 1])
-        below[k + 1] = total
+        right = dem[k + 1]
+        total += 0.5 * (logt[k + 1] - logt[k]) * (left + right)
+        below[k + 1], left = total, right
     return total
 
 

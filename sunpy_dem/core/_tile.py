@@ -12,6 +12,7 @@ from .engine._simd import (
     WIDTH,
     Lanes,
     Rows,
+    after,
     block,
     get_lane,
     lanes,
@@ -205,9 +206,11 @@ def gather(blocks: np.ndarray, pixels: np.ndarray, index: int, out: Rows, rows: 
         for row in range(rows):
             out[row] = block(blocks, index)[row]
         return
-    for lane in range(WIDTH):
+    lane = 0
+    while lane < WIDTH:
         pixel = pixels[np.uintp(index * WIDTH + lane)]
         copy_pixel(_block_of(blocks, pixel, rows), pixel & (WIDTH - 1), out, lane, rows)
+        lane = after(lane)
 
 
 @step

@@ -31,7 +31,7 @@ _TINY = 1e-18  # Its square is still a normal number in single precision.
 
 def outer_products(matrix: np.ndarray) -> np.ndarray:
     """The lower triangle of ``a a'`` for each column ``a`` of ``matrix``, as (entry, column)."""
-    row, column = np.tril_indices(len(matrix))
+    row, column = np.tri(len(matrix)).nonzero()
     return np.ascontiguousarray(matrix[row] * matrix[column])
 
 
@@ -74,8 +74,8 @@ def copy_where(mask: Mask, source: Rows, target: Rows, n: int) -> None:
 
 
 @step
-def multiply(matrix: np.ndarray, x: Rows, out: Rows, rows: int, columns: int) -> None:
-    """``out = matrix @ x``, for a matrix that all pixels share."""
+def multiply(matrix: np.ndarray, x: Rows, out: Rows, rows: int, columns: int, clip: bool = False) -> None:
+    """``out = matrix @ x``, for a matrix that all pixels share. ``clip`` makes negative values zero."""
     # Six rows at a time keep both multiply-add units busy, and still fit AVX2's registers. The last six may overlap.
     for first in range(0, rows if rows >= 6 else 0, 6):
         i = max(min(first, rows - 6), 0)
@@ -85,17 +85,19 @@ def multiply(matrix: np.ndarray, x: Rows, out: Rows, rows: int, columns: int) ->
             value = x[k]
             a, b, c = a + ma[k] * value, b + mb[k] * value, c + mc[k] * value
             d, e, f = d + md[k] * value, e + me[k] * value, f + mf[k] * value
-        out[i], out[i + 1], out[i + 2], out[i + 3], out[i + 4], out[i + 5] = a, b, c, d, e, f
+        for j, total in enumerate((a, b, c, d, e, f)):
+            out[i + j] = maximum(total, 0.0) if clip else total
     for i in range(rows if rows < 6 else 0):
         total = lanes_like(x, 0.0)
         for k in range(columns):
             total += matrix[i, k] * x[k]
-        out[i] = total
+        out[i] = maximum(total, 0.0) if clip else total
 
 
 def for_rough_multiply(matrix: np.ndarray) -> np.ndarray:
     """A matrix in single precision, in groups of six rows, without values that would underflow."""
-    padded = np.pad(np.where(abs(matrix) > _TINY, matrix, 0), [(0, -len(matrix) % 6), (0, 0)])
+    padded = np.zeros((len(matrix) + -len(matrix) % 6, matrix.shape[1]))
+    padded[: len(matrix)] = np.where(abs(matrix) > _TINY, matrix, 0)
     return np.ascontiguousarray(padded.reshape(-1, 6, matrix.shape[1]).swapaxes(1, 2), dtype=np.float32)
 
 

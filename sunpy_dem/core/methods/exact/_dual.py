@@ -133,8 +133,8 @@ def read_block(
 
 @step
 def first_lambda(channels: int) -> float:
-    """It only affects the number of steps. 25 is typical of AIA, and narrow responses are slow to recover from it."""
-    return 25.0 if channels <= FEW_CHANNELS else 500.0
+    """It only affects the number of steps. Narrow responses are slow to recover from too low a start."""
+    return 16.0 if channels <= FEW_CHANNELS else 500.0
 
 
 @step

@@ -42,7 +42,7 @@ from ._dual import (
 )
 
 #: Blocks that take each part of a step in turn, so that the processor can start one while it waits on another.
-IN_FLIGHT = 8
+IN_FLIGHT = 4
 
 _COARSE_PASSES = 2
 _TARGET, _LEAST = range(2)
