@@ -13,6 +13,7 @@ from sunpy_dem.containers._stack import lower_limits
 from sunpy_dem.core import solve
 from sunpy_dem.core._forward import range_weights
 from sunpy_dem.response import aia_response
+from sunpy_dem.visualization._curves import curve_at
 
 from .helpers import ALL_METHODS, DATE, LOGT, aia_maps, calibrate, edited
 
@@ -86,6 +87,14 @@ def test_saturation_becomes_a_limit_and_blooming_does_not(flaring, tmp_path):
     shifted = calibrate([maps[0], edited(maps[1], crval1=maps[1].meta["crval1"] + 0.3), *maps[2:]], degradation="none")
     edge = lower_limits(shifted)[1, 12]
     assert 0.8 * 7000 < edge[edge > 0].min() < edge.max() == 7000
+
+
+def test_the_band_drawn_for_a_saturated_pixel_heeds_its_limit(flaring):
+    quiet = aia_maps((40, 30))  # With nothing hot in the other channels, only the limit asks for hot plasma.
+    stack = calibrate([quiet[0], flaring[0][1], *quiet[2:]], degradation="none")[12:13, 12:13]
+    plain, sampled = (sunpy_dem.invert(stack, **options) for options in ({}, {"samples": 400, "seed": 1}))
+    band, scatter = curve_at(plain, np.ones((1, 1), bool)).dem_error, sampled.dem.uncertainty.array[:, 0, 0]
+    assert abs(band - scatter).sum() < 0.2 * scatter.sum()
 
 
 def test_a_series_fills_saturation_from_the_short_exposures(flaring):

@@ -12,9 +12,10 @@ from ..analysis._regions import average_region, region_mask
 from ..containers._grid import grid_of
 from ..containers._packed import at_pixels
 from ..containers._result import DEMResult, require_stack, solution_of, stored_cube
-from ..containers._stack import IntensityStack, traits_of
-from ..core._forward import build_model, forward_matrix, forward_with_outside
+from ..containers._stack import IntensityStack, lower_limits, traits_of
+from ..core._forward import forward_matrix, forward_with_outside
 from ..core._solve import Solver
+from ..inversion._job import model_for
 from ._style import BLUE, CHANNEL_COLOURS, CHANNEL_DASHES, DEM_LABEL, LOGT_LABEL, VERMILION, new_figure, plain
 
 _SAMPLES = 100
@@ -75,14 +76,15 @@ def curve_at(result: DEMResult, where: "Region | None") -> Curve:
 def _resampled_variance(result: DEMResult, pixels: np.ndarray) -> np.ndarray:
     """For a result made without samples: resample up to 16 of the pixels now, by the same method."""
     stack, meta = require_stack(result), result.meta
-    model = build_model(stack.response.values, stack.response.logt, result.logt)
+    model, limits = model_for(stack, result.logt), lower_limits(stack)
     solver = Solver(
         model, meta["method"], settings=meta["settings"], samples=_SAMPLES, seed=0, min_channels=meta["min_channels"]
     )
     stride = -(-np.count_nonzero(pixels) // 16)
     intensity, noise = (np.asarray(array)[:, pixels][:, ::stride] for array in (stack.intensity, stack.noise))
     some = IntensityStack(intensity, noise, stack.response, systematic=traits_of(stack).systematic)
-    return np.asarray(solver(some.intensity, some.error, threads=1).dem_error) ** 2
+    limits = None if limits is None else np.asarray(limits)[:, pixels][:, ::stride]
+    return np.asarray(solver(some.intensity, some.error, threads=1, limits=limits).dem_error) ** 2
 
 
 def plot_dem(result: DEMResult, where: "Region | None" = None, *, axes: Axes | None = None, loci: bool = True) -> Axes:
