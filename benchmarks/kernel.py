@@ -9,7 +9,8 @@ import numpy as np
 from common import REFERENCE, announce, arguments, calibrated, seconds
 
 from sunpy_dem.core._forward import build_model
-from sunpy_dem.core._tile import Tile, make_tile, read_tile
+from sunpy_dem.core._images import read_tile
+from sunpy_dem.core._tile import Tile, make_tile
 from sunpy_dem.core.engine._compile import _OPTIONS, kernel
 from sunpy_dem.core.engine._simd import WIDTH, lanes, store
 from sunpy_dem.core.methods.exact import _exact

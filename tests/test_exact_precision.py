@@ -89,6 +89,15 @@ def test_the_layout_of_the_input_changes_nothing(layout, method):
         np.testing.assert_array_equal(found.chi2, expected.chi2)
 
 
+@pytest.mark.parametrize("options", [{"samples": 3, "seed": 0}, {"lower_limits": np.full((6, 32), 50.0)}])
+def test_one_row_of_errors_can_be_broadcast_to_every_channel(options):
+    intensity, error, *rest = problem(32, 4)
+    intensity[1, ::3], error = np.nan, np.broadcast_to(error[2], error.shape)
+    found, expected = (solve(intensity, each, *rest, threads=1, **options) for each in (error, error.copy()))
+    np.testing.assert_array_equal(found.dem, expected.dem)
+    np.testing.assert_array_equal(found.dem_error, expected.dem_error)
+
+
 @pytest.mark.parametrize("instrument", ["AIA", "EIS"])
 def test_a_long_stream_gives_what_its_parts_give(instrument):
     intensity, error, *rest = problem(701, 5, instrument)

@@ -15,20 +15,11 @@ from numpy.typing import ArrayLike
 
 from ._flags import Flag
 from ._forward import POOR_FIT_PROBABILITY, Model, build_model, chi2_levels, forward_with_outside
+from ._images import checked_data, checked_limits, images_at, read_limits, view_tile
 from ._limits import fit_above_limits
 from ._resample import resampled_deviation
 from ._summary import CHI2, EMWMT, TOTAL_EM, Report, summarise, write_errors
-from ._tile import (
-    checked_data,
-    checked_limits,
-    empty_aligned,
-    images_at,
-    make_tile,
-    read_limits,
-    stream_spans,
-    tile_spans,
-    view_tile,
-)
+from ._tile import empty_aligned, make_tile, stream_spans, tile_spans
 from .engine._compile import sized
 from .engine._memory import page_claims, require_memory
 from .engine._threads import for_each, thread_count, whole_number
@@ -280,9 +271,8 @@ class Solver:
             self._invert_tile(noisy, error, limits, out, 0)
             return rows
 
-        return resampled_deviation(
-            invert, intensity.astype(float), error.astype(float), first_pixel, self.samples, self.seed
-        )
+        intensity, error = np.ascontiguousarray(intensity, float), np.ascontiguousarray(error, float)
+        return resampled_deviation(invert, intensity, error, first_pixel, self.samples, self.seed)
 
 
 def solve(

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ._flags import Flag
-from ._tile import Images, load_channel
+from ._images import Images, load_channel
 from .engine._compile import Channels, kernel, size_of, step
 from .engine._elementary import exp
 from .engine._linalg import multiply

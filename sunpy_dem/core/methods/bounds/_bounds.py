@@ -5,7 +5,8 @@ from numpy.typing import ArrayLike
 
 from ..._flags import Flag
 from ..._forward import Model, build_model, checked_confidence, chi2_levels, range_weights
-from ..._tile import Tile, checked_data, empty_blocks, make_tile, read_tile, tile_spans
+from ..._images import checked_data, read_tile
+from ..._tile import Tile, empty_blocks, make_tile, tile_spans
 from ...engine._linalg import outer_products
 from ...engine._simd import WIDTH
 from ...engine._threads import for_each, thread_count

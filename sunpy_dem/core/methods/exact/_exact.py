@@ -3,8 +3,9 @@
 import numpy as np
 
 from ..._forward import Model
+from ..._images import Images
 from ..._summary import Report, no_report, summarise_part
-from ..._tile import Images, Tile, empty_blocks, empty_tile, scale_pixels
+from ..._tile import Tile, empty_blocks, empty_tile, scale_pixels
 from ...engine._compile import Channels, kernel, size_of, sized
 from ...engine._simd import WIDTH
 from .._method import Fit, Method

@@ -5,7 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..._forward import Model, chi2_levels
-from ..._tile import MISSING, Tile, empty_blocks, fill_block, put, take
+from ..._images import fill_block
+from ..._tile import MISSING, Tile, empty_blocks, put, take
 from ...engine._compile import sized
 from ...engine._simd import WIDTH
 from ...engine._threads import whole_number

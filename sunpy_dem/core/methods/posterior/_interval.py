@@ -17,8 +17,9 @@ from ..._forward import (
     forward_matrix,
     range_weights,
 )
+from ..._images import checked_data, checked_limits, read_limits, read_tile
 from ..._prior import Prior, as_prior
-from ..._tile import Tile, checked_data, checked_limits, make_tile, read_limits, read_tile, tile_spans
+from ..._tile import Tile, make_tile, tile_spans
 from ...engine._compile import Channels, kernel, size_of, sized, step
 from ...engine._elementary import normal_below, rough_exp
 from ...engine._linalg import substitute_up
