@@ -87,11 +87,7 @@ def put(blocks: np.ndarray, pixels: np.ndarray, packed: np.ndarray) -> None:
 
 @step
 def gather(blocks: np.ndarray, pixels: np.ndarray, index: int, out: Rows, rows: int) -> None:
-    """Copy out one block's worth of ``pixels``. With no ``pixels``, that is the block as it stands."""
-    if not len(pixels):
-        for row in range(rows):
-            out[row] = block(blocks, index)[row]
-        return
+    """Copy out one block's worth of ``pixels``."""
     lane = 0
     while lane < WIDTH:
         pixel = pixels[np.uintp(index * WIDTH + lane)]
@@ -101,7 +97,7 @@ def gather(blocks: np.ndarray, pixels: np.ndarray, index: int, out: Rows, rows: 
 
 @step
 def gather_values(values: np.ndarray, pixels: np.ndarray, index: int) -> Lanes:
-    """The same from an array with one value for each pixel."""
+    """The same from an array with one value for each pixel. With no ``pixels``, it is the block as it stands."""
     found = scratch(1)
     if not len(pixels):
         return load(values, index * WIDTH)
@@ -112,7 +108,7 @@ def gather_values(values: np.ndarray, pixels: np.ndarray, index: int) -> Lanes:
 
 @step
 def scatter(values: Rows, pixels: np.ndarray, index: int, blocks: np.ndarray, rows: int) -> None:
-    """The reverse of `gather`."""
+    """The reverse of `gather`. With no ``pixels``, it fills block ``index``."""
     if not len(pixels):
         for row in range(rows):
             block(blocks, index)[row] = values[row]

@@ -47,11 +47,10 @@ def double_terms(products: np.ndarray) -> Terms:
     return _terms(products, DOUBLE_GROUP)
 
 
-def single_terms(products: np.ndarray) -> Terms:
+def single_terms(products: np.ndarray, quantum: np.ndarray) -> Terms:
     """The same in whole `quanta`, so that single precision adds and takes away nodes without any rounding."""
-    quantum = quanta(products)[:, None]
     # Rounding the running sums leaves an error only at the ends of each run of active nodes.
-    sums = np.round(products.cumsum(axis=1) / quantum) * quantum
+    sums = np.round(products.cumsum(axis=1) / quantum[:, None]) * quantum[:, None]
     sums[:, 1:] -= sums[:, :-1].copy()
     return _terms(sums.astype(np.float32), SINGLE_GROUP)
 

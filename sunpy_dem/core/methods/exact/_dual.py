@@ -74,8 +74,8 @@ def tables_for(model: Model) -> Tables:
     order = np.argsort((matrix * matrix * model.logt).sum(axis=1), kind="stable")
     matrix = matrix[order]
     products, lower = outer_products(matrix), np.zeros((len(matrix),) * 2, np.float32)
-    lower[np.tri(len(matrix), dtype=bool)] = quanta(products)
-    singles = Nodes(_signs(matrix), single_terms(products))
+    lower[np.tri(len(matrix), dtype=bool)] = quantum = quanta(products)
+    singles = Nodes(_signs(matrix), single_terms(products, quantum))
     _, starts, runs = np.unique((model.logt - model.logt[0] + 1e-6) // _RUN, return_index=True, return_inverse=True)
     coarse = Nodes(_signs(np.add.reduceat(matrix, starts, axis=1)), merged_terms(singles.terms, starts))
     return Tables(
